@@ -1,0 +1,1 @@
+"""Probabilistic cross-matching of sky catalogues in PostgreSQL."""

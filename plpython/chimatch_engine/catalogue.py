@@ -1,0 +1,54 @@
+"""A catalogue's settings once every column is known: what a registration stores."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+# A column's exact name, or a constant.
+Argument = str | float
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table or file. `type` is PostgreSQL's name for it, as `format_type` prints it."""
+
+    name: str
+    type: str
+    unit: str | None = None
+    ucd: str | None = None
+    description: str | None = None
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Positions are columns in degrees. Every column name here is exact."""
+
+    id: str
+    ra: str
+    dec: str
+    convention: str
+    error_arguments: list[Argument]
+    error_unit: str = "arcsec"
+    confidence: float | None = None
+    systematic_arcsec: float = 0.0
+    default_error_arcsec: float | None = None
+    footprint: str | None = None
+    # Conditions that all hold for a wanted row: [column, operator, value], the value as text. The operators
+    # are = <> < <= > >=, and "is null" and "is not null" with a value of None.
+    where: list[list[Any]] = field(default_factory=list)
+    # A Julian year, or a column of years, MJDs, JDs or dates.
+    epoch: Argument | None = None
+    # In mas/yr, pmra times cos(dec).
+    pmra: Argument | None = None
+    pmdec: Argument | None = None
+    pmra_error: Argument | None = None
+    pmdec_error: Argument | None = None
+    # By the names in CORRELATIONS.
+    correlations: dict[str, Argument] = field(default_factory=dict)
+    magnitudes: list[str] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+CORRELATIONS = ("pmra_pmdec_corr", "ra_pmra_corr", "ra_pmdec_corr", "dec_pmra_corr", "dec_pmdec_corr")
