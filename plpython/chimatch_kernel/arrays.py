@@ -49,3 +49,16 @@ def scramble(keys: Array) -> Ints:
 def unit_hash(keys: Array) -> Floats:
     """A number in [0, 1) that looks random and depends on the key alone."""
     return (scramble(keys).view(np.uint64) >> np.uint64(11)) / 2.0**53
+
+
+def batches(costs: Ints, budget: int) -> list[slice]:
+    """Consecutive rows in runs that cost about `budget`; one costly row can take a run past it."""
+    total = np.cumsum(costs)
+    if not len(costs) or total[-1] <= budget:
+        return [slice(0, len(costs))]
+    cuts = sorted({0, len(costs), *np.searchsorted(total, np.arange(budget, total[-1], budget)).tolist()})
+    return [slice(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False)]
+
+
+def slices(rows: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
