@@ -14,7 +14,8 @@ class Sample(NamedTuple):
     # and, where the catalogue has them, `magnitudes` (tuples × bands, NaN where missing).
     members: list[Table]
     chi2: Floats
-    # From positions alone, tuples × hypotheses. Above six sources, the first column alone.
+    # Under the `positions` model whatever the run's own, tuples × hypotheses. Above six sources, the
+    # first column alone.
     posteriors: Floats
     # The whole sub-match's expected count under each hypothesis, the real one first.
     expected: Floats
