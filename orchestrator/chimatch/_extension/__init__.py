@@ -1,0 +1,1 @@
+"""Building the extension, and keeping a database's copy of it current."""
