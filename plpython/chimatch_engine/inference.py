@@ -20,6 +20,7 @@ _MEANINGS = {
     "circle": "1σ on each axis",
     "radial": "a radial error, √2 times the 1σ on each axis",
     "ellipse": "a 1σ ellipse, its angle east of north",
+    "ivar": "inverse variances",
 }
 
 
@@ -200,8 +201,8 @@ def _infer_motion(found: Inferred) -> None:
     ra = survey.columns.get("ra")
     # A second pair of positions, such as VizieR's RAJ2000 in Gaia, is for another epoch.
     is_surveys_position = ra is not None and str(settings.get("ra")).casefold() == ra.name.casefold()
-    if "epoch" not in settings and ra and is_surveys_position:
-        described = re.search(r"\bEp(?:och)? ?= ?J?(\d{4}(?:\.\d+)?)", ra.description or "")
+    described = re.search(r"\bEp(?:och)? ?= ?J?(\d{4}(?:\.\d+)?)", (ra and ra.description) or "")
+    if "epoch" not in settings and is_surveys_position:
         if "epoch" in survey.columns:
             added["epoch"] = survey.columns["epoch"].name
         elif "usual_epoch" in survey.layout:
@@ -220,9 +221,9 @@ def _infer_motion(found: Inferred) -> None:
     settings.update(added)
     shown = [f"{key} = {_quoted(added[key])}" for key in ("epoch", "pmra", "pmdec") if key in added]
     if shown:
-        assumed = " (the survey's usual epoch)" * isinstance(added.get("epoch"), float)
-        errors = ", with their errors" * ("pmra_error" in added)
-        found.notes.append(", ".join([shown[0] + assumed, *shown[1:]]) + errors)
+        if isinstance(added.get("epoch"), float) and not described:
+            shown[0] += f" ({survey.layout['epoch_note']})"
+        found.notes.append(", ".join(shown) + ", with their errors" * ("pmra_error" in added))
 
 
 def _keeps_surveys_motions(settings: dict[str, Any], survey: presets.Fit) -> bool:

@@ -30,8 +30,8 @@ class Fit:
     def title(self) -> str:
         return str(self.layout["title"])
 
-    def score(self) -> tuple[bool, bool, bool, int]:
-        return self.error is not None, "ra" in self.columns, self.is_recognised, len(self.columns)
+    def score(self) -> tuple[bool, bool, bool]:
+        return self.error is not None, "ra" in self.columns, self.is_recognised
 
 
 @cache
@@ -67,7 +67,7 @@ def recognise(columns: Sequence[Column]) -> Fit | None:
         for layout in layouts
         if _has_marks(layout, names)
     ]
-    return max(fits, key=lambda found: found.score()[:2], default=None)
+    return max(fits, key=Fit.score, default=None)
 
 
 def _has_marks(layout: dict[str, Any], names: set[str]) -> bool:
