@@ -191,7 +191,7 @@ def _fit(graph: Graph, p_tuple: Floats, p_alone: Floats, room: Floats) -> tuple[
         factor = room / np.maximum(graph.source_sums(p_tuple) + p_alone, 1e-12)
         p_tuple = p_tuple * graph.at_members(factor, 1).prod(axis=0) ** (1 / size)
         p_alone = p_alone * factor
-    # Proportional fitting only nears the sums. Shrinking what is over, and leaving the rest alone, meets them.
+    # Proportional fitting only nears the sums, so shrink what is over and give what is short to being alone.
     factor = np.minimum(room / np.maximum(graph.source_sums(p_tuple), 1e-12), 1)
     p_tuple = p_tuple * graph.at_members(factor, 1).min(axis=0)
     return p_tuple, np.maximum(room - graph.source_sums(p_tuple), 0)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Bools, Floats, Ints, scramble, unit_hash
+from .interrupts import pulse
 from .islands import Graph, distinct, run_starts
 
 # The log weight of a part that cannot be an object: too low ever to be drawn.
 _IMPOSSIBLE = -1e6
+_GREEDY_ROUNDS = 12
 
 
 def _tickets(log_odds: Floats) -> Ints:
@@ -45,10 +47,24 @@ class Nodes(NamedTuple):
         hashes = np.concatenate([member_hashes.sum(axis=0), of_source])
         return Nodes(graph, member_hashes, hashes, np.argsort(hashes))
 
-    def all_alone(self) -> Bools:
-        tuples = len(self.graph.log_weight)
+    def greedy_split(self) -> Bools:
+        """The heaviest tuples first, each unless a heavier one holds one of its sources."""
+        graph, tuples = self.graph, len(self.graph.log_weight)
         split = np.zeros(len(self.hashes) + 2 * tuples, bool)
-        split[tuples : len(self.hashes)] = True
+        alone = split[tuples : len(self.hashes)]
+        alone[:] = True
+        rows = np.flatnonzero(graph.log_weight > 0)
+        rows = rows[np.lexsort([self.hashes[rows], -graph.log_weight[rows]])]
+        for _ in range(_GREEDY_ROUNDS):
+            members, rank = graph.members.take(rows, axis=1), np.arange(len(rows))
+            heaviest = np.full(len(alone), len(rows))
+            for row in members:
+                pulse()
+                np.minimum.at(heaviest, row[row >= 0], rank[row >= 0])
+            wins = ((heaviest[members] == rank) | (members < 0)).all(axis=0)
+            split[rows[wins]] = True
+            alone[members[(members >= 0) & wins]] = False
+            rows = rows[(alone[members] | (members < 0)).all(axis=0)]
         return split
 
 

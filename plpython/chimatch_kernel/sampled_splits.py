@@ -12,10 +12,10 @@ from .islands import Graph
 from .regrouping import Cut, Nodes, Shatter
 
 SWEEPS = 240
-# The powers to which the weights are raised. Starting soft keeps strong tuples from locking in a bad start.
-_WARMING = np.minimum(np.geomspace(0.1, 2, 30), 1)
-_COOLING = np.concatenate([np.geomspace(0.2, 1, 8), np.geomspace(1.5, 12, 36), np.full(4, 1e3)])
-_SHORTLIST_FROM = 26
+_BURN_IN = 30
+# The powers to which the weights are raised in the search for a good split.
+_COOLING = np.append(np.geomspace(0.4, 6, 90), np.full(4, 1e3))
+_SHORTLIST_FROM = 25
 _SWEEPS_PER_WIDE_CUT = 8
 _SALTS_PER_MOVE = 6
 
@@ -24,7 +24,7 @@ class _Chain:
     def __init__(self, graph: Graph) -> None:
         n = len(graph.members)
         self.nodes = Nodes.of(graph)
-        self.split = self.nodes.all_alone()
+        self.split = self.nodes.greedy_split()
         self.tuples = self.split[: len(graph.log_weight)]
         self.cuts = [Cut(self.nodes, 1 << catalogue) for catalogue in range(n if n > 2 else 1)]
         # A cut and its complement are the same cut.
@@ -56,7 +56,7 @@ def sample_probabilities(graph: Graph) -> tuple[Floats, Floats]:
     """The probability of each tuple and of each source's being alone."""
     chain = _Chain(graph)
     tally = np.zeros(len(chain.nodes.hashes))
-    for _ in chain.run(_WARMING):
+    for _ in chain.run(np.ones(_BURN_IN)):
         pass
     for _ in chain.run(np.ones(SWEEPS), tally):
         pass

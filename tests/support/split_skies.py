@@ -39,7 +39,7 @@ def _fit(xy, sigma, rows):
 
 
 def make_sky(seed, share=1.0, crowding=1.0, spread=0.0, counts=PAPER_COUNTS):
-    """A square with `share` of the objects in `counts`, at `crowding` times their density on the paper's sky."""
+    """A square with `share` of the objects in `counts`, at `crowding` times the paper's density."""
     rng = np.random.default_rng(seed)
     n, area = max(counts).bit_length(), PAPER_ARCSEC2 * share / crowding
     seen_in = np.repeat(list(counts), [round(count * share) for count in counts.values()])
@@ -93,7 +93,7 @@ def source_totals(members, of_tuple, of_source):
 
 
 def settle_in_tiles(sky, grids):
-    """Settle on ever coarser grids of tiles. Gives the answers, each batch's result, and the tuples carried."""
+    """Settle on ever coarser grids of tiles. Gives the answers, each batch's result, and how many wait."""
     members, key = sky.tuples["members"], sky.sources["key"]
     where = sky.xy[members.max(1)] - sky.xy.min(0)
     where /= where.max() * 1.0001
