@@ -191,7 +191,7 @@ class Cluster:
             yield alive
 
     def _run(self, program: str, *arguments: str, data: str = "data", inherit: IO[str] | None = None) -> None:
-        command = [self.installation.bin / program, *arguments]
+        command = [str(self.installation.bin / program), *arguments]
         inner = os.open(self.inner, os.O_RDONLY | os.O_DIRECTORY)
         try:
             environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
