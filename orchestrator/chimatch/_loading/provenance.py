@@ -1,0 +1,63 @@
+"""Where a loaded table came from. It is kept in the table's comment, so it is dumped and dropped with it."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from chimatch_kernel.problems import EXISTS, ChimatchError
+
+from . import SCHEMA
+
+_MARK = "Loaded by chimatch: "
+
+
+@dataclass
+class Provenance:
+    # Empty, and without a fingerprint, for a table that was in memory.
+    files: list[str]
+    fingerprint: str | None
+    job: str | None
+    # What was asked that shapes the table: how the file is read, and how its columns are then used.
+    reading: dict[str, Any]
+    plan: dict[str, Any] = field(default_factory=dict)
+    rows: int = 0
+    # The table's id, ra and dec columns; the file's columns behind the id; and the columns that were added.
+    roles: dict[str, str] = field(default_factory=dict)
+    id: list[str] = field(default_factory=list)
+    added: list[str] = field(default_factory=list)
+    # What the file says of its columns that their comments cannot, by name.
+    frames: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def as_comment(self) -> str:
+        return _MARK + json.dumps(asdict(self))
+
+
+def from_comment(comment: str | None) -> Provenance | None:
+    if not comment or not comment.startswith(_MARK):
+        return None
+    try:
+        return Provenance(**json.JSONDecoder().raw_decode(comment, len(_MARK))[0])
+    except (ValueError, TypeError):
+        return None
+
+
+def check_replaceable(name: str, earlier: Provenance | None, new: Provenance) -> None:
+    """Refuse to replace a table that is not an earlier state of the same file or job."""
+    hint = "Give the catalogue another name, or pass --replace."
+    if earlier is None:
+        raise ChimatchError(
+            f'table {SCHEMA}."{name}" exists, and chimatch did not load it', hint=hint, sqlstate=EXISTS
+        )
+    same_file = new.files and (new.files == earlier.files or new.fingerprint == earlier.fingerprint)
+    if not same_file and (new.job is None or new.job != earlier.job):
+        owner = f' for job "{earlier.job}"' if earlier.job else ""
+        origin = ", ".join(earlier.files[:3]) + ", …" * (len(earlier.files) > 3) or "a table in memory"
+        raise ChimatchError(
+            f'table {SCHEMA}."{name}" already holds another catalogue',
+            detail=f"It was loaded from {origin}{owner}.",
+            hint=hint,
+            sqlstate=EXISTS,
+        )

@@ -1,0 +1,164 @@
+"""The table in the database: finding it, reshaping it in place, and indexing it."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import psycopg
+from psycopg import errors
+from psycopg.sql import SQL, Composable, Identifier, Literal
+
+from chimatch_engine.catalogue import Column
+from chimatch_engine.columns import column_from_comment, comment_of
+from chimatch_kernel.problems import DENIED, EXISTS, LIMIT, NOT_READY, ChimatchError
+
+from . import SCHEMA
+
+# The first key of this module's advisory locks.
+_LOCKS = zlib.crc32(b"chimatch load") >> 1
+
+
+@dataclass(frozen=True)
+class Existing:
+    comment: str | None
+    columns: list[Column]
+
+
+class Target:
+    def __init__(self, connection: psycopg.Connection, name: str) -> None:
+        self.connection, self.name = connection, name
+        self.table = Identifier(SCHEMA, name)
+        self.index = f"{name.encode()[:48].decode(errors='ignore')}_q3c_{zlib.crc32(name.encode()):08x}"
+
+    def _run(self, template: str, *parts: Composable) -> None:
+        self.connection.execute(SQL(template).format(*parts, table=self.table))
+
+    def _lock(self, key: int) -> None:
+        self.connection.execute("SELECT pg_catalog.pg_advisory_xact_lock(%s::int, %s::int)", [_LOCKS, key])
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """A transaction, during which no other process loads this name."""
+        try:
+            self._make_schema()
+            with self.connection.transaction():
+                self._lock(zlib.crc32(self.name.encode()) >> 1)
+                yield
+        except errors.InsufficientPrivilege as fault:
+            role = Identifier(self.connection.info.user).as_string()
+            raise ChimatchError(
+                f'role {role} may not load the table {SCHEMA}."{self.name}"',
+                detail=fault.diag.message_primary,
+                hint="If the table is another role's, choose another name. Otherwise an administrator runs: "
+                f"CREATE SCHEMA IF NOT EXISTS {SCHEMA}; GRANT USAGE, CREATE ON SCHEMA {SCHEMA} TO {role};",
+                sqlstate=DENIED,
+            ) from None
+        except (errors.TooManyColumns, errors.ProgramLimitExceeded) as fault:
+            raise ChimatchError(
+                "the table is too wide for PostgreSQL",
+                detail=fault.diag.message_primary,
+                hint="Save the file with fewer columns.",
+                sqlstate=LIMIT,
+            ) from None
+
+    def _make_schema(self) -> None:
+        query = "SELECT FROM pg_catalog.pg_namespace WHERE nspname = %s"
+        if not self.connection.execute(query, [SCHEMA]).rowcount:
+            with self.connection.transaction():
+                self._lock(-1)
+                if not self.connection.execute(query, [SCHEMA]).rowcount:
+                    self._run("CREATE SCHEMA {}", Identifier(SCHEMA))
+
+    def existing(self) -> Existing | None:
+        found = self.connection.execute(
+            """
+            SELECT c.oid, c.relkind, pg_catalog.obj_description(c.oid, 'pg_class')
+            FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+            WHERE n.nspname = %s AND c.relname = %s
+            """,
+            [SCHEMA, self.name],
+        ).fetchone()
+        if found is None:
+            return None
+        if found[1] != "r":
+            raise ChimatchError(
+                f'{SCHEMA}."{self.name}" exists, and is not a plain table',
+                hint="Give the catalogue another name.",
+                sqlstate=EXISTS,
+            )
+        described = self.connection.execute(
+            """
+            SELECT attname, pg_catalog.format_type(atttypid, NULL),
+                   pg_catalog.col_description(attrelid, attnum)
+            FROM pg_catalog.pg_attribute
+            WHERE attrelid = %s AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+            """,
+            [found[0]],
+        )
+        return Existing(found[2], [column_from_comment(*row) for row in described])
+
+    def q3c_schema(self) -> str:
+        found = self.connection.execute(
+            "SELECT nspname FROM pg_catalog.pg_extension e "
+            "JOIN pg_catalog.pg_namespace n ON n.oid = e.extnamespace WHERE extname = 'q3c'"
+        ).fetchone()
+        if found is None:
+            raise ChimatchError(
+                f'database "{self.connection.info.dbname}" lacks the q3c extension',
+                hint="An administrator runs: chimatch install --dsn DATABASE",
+                sqlstate=NOT_READY,
+            )
+        return found[0]
+
+    def make_empty(self, columns: Sequence[Column], existing: Existing | None) -> None:
+        """An earlier table is altered, not dropped, so that views, grants and registrations stay."""
+        definitions = {c.name: SQL("{} {}").format(Identifier(c.name), SQL(c.type)) for c in columns}
+        if existing is None:
+            self._run("CREATE TABLE {table} ({})", SQL(", ").join(definitions.values()))
+            return
+        types = {column.name: column.type for column in columns}
+        before = {column.name: column.type for column in existing.columns}
+        changes = [SQL("DROP {}").format(Identifier(name)) for name in before if name not in types]
+        for name, type in types.items():
+            if name not in before:
+                changes.append(SQL("ADD {}").format(definitions[name]))
+            elif before[name] != type:
+                changes.append(SQL("ALTER {} TYPE {} USING NULL").format(Identifier(name), SQL(type)))
+        try:
+            self._run("TRUNCATE {table}")
+            self._run("DROP INDEX IF EXISTS {}", Identifier(SCHEMA, self.index))
+            if changes:
+                self._run("ALTER TABLE {table} {}", SQL(", ").join(changes))
+        except (errors.DependentObjectsStillExist, errors.FeatureNotSupported) as fault:
+            raise ChimatchError(
+                f'table {SCHEMA}."{self.name}" cannot be loaded again: {fault.diag.message_primary}',
+                detail=fault.diag.message_detail,
+                hint="Drop what depends on it and make that again afterwards, or use another name.",
+                sqlstate=NOT_READY,
+            ) from None
+
+    @contextmanager
+    def copy(self, columns: Sequence[Column]) -> Iterator[psycopg.Copy]:
+        names = SQL(", ").join(Identifier(column.name) for column in columns)
+        statement = SQL("COPY {} ({}) FROM STDIN (FORMAT binary, FREEZE, ENCODING 'UTF8')")
+        with self.connection.cursor() as cursor, cursor.copy(statement.format(self.table, names)) as copy:
+            yield copy
+
+    def finish(self, columns: Sequence[Column], q3c_schema: str, ra: str, dec: str, comment: str) -> None:
+        self._run(
+            "CREATE INDEX {} ON {table} ({}({}, {}))",
+            *(
+                Identifier(self.index),
+                Identifier(q3c_schema, "q3c_ang2ipix"),
+                Identifier(ra),
+                Identifier(dec),
+            ),
+        )
+        comments = [
+            SQL("COMMENT ON COLUMN {} IS {}").format(Identifier(SCHEMA, self.name, c.name), comment_of(c))
+            for c in columns
+        ]
+        self._run(
+            "COMMENT ON TABLE {table} IS {}; {}; ANALYZE {table}", Literal(comment), SQL("; ").join(comments)
+        )

@@ -1,0 +1,1 @@
+"""Catalogue files of every format, as named columns and batches of arrays. `opening` is the way in."""

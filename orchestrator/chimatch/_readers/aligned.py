@@ -1,0 +1,82 @@
+"""Text in aligned columns: IPAC, CDS and MRT, and SExtractor's. astropy cuts the lines into columns."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+from astropy.io import ascii
+from astropy.table import Table
+
+from chimatch_engine.catalogue import Column
+
+from .cells import DOUBLE, TEXT
+from .table import File, FileTable, Options, tidy
+from .words import typed_table
+
+_READERS = {"ipac": ascii.Ipac, "cds": ascii.Cds, "sextractor": ascii.SExtractor}
+
+
+class _Words(ascii.TableOutputter):
+    """Leaves values as they are written, since converting them would lose the sign of -00 and ids' zeros."""
+
+    def __call__(self, cols: list[Any], meta: Any) -> Table:
+        return Table()
+
+
+def tables(file: File, options: Options) -> list[FileTable]:
+    assert options.format
+    lines = file.path.read_text(encoding="utf-8").split("\n")
+    reader = _READERS[options.format]()
+    if options.format == "cds" and not any("byte-by-byte" in line.lower() for line in lines[:2000]):
+        reader = ascii.Cds(readme=str(file.origin.with_name("ReadMe")))
+        reader.data.table_name = file.origin.name.removesuffix(".gz")
+    reader.outputter = _Words()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        reader.read(lines)
+    found = reader.cols
+    arrays = [pa.array(col.str_vals, pa.string(), mask=getattr(col, "mask", None)) for col in found]
+
+    def words(wanted: Sequence[int]) -> Iterator[dict[int, pa.Array]]:
+        yield {i: arrays[i] for i in wanted}
+
+    table = typed_table(file, [_column(col, options.format) for col in found], words, options)
+    if options.format == "ipac":
+        _check_ipac(file, lines, table)
+    return [table]
+
+
+def _column(col: Any, format: str) -> Column:
+    declared = ""
+    if format != "sextractor" and getattr(col, "raw_type", None):
+        declared = TEXT if issubclass(col.type, ascii.StrType) else ""
+        declared = DOUBLE if issubclass(col.type, ascii.FloatType) else declared
+    return Column(
+        col.name, declared, tidy(getattr(col, "unit", None)), None, tidy(getattr(col, "description", None))
+    )
+
+
+def _check_ipac(file: File, lines: list[str], table: FileTable) -> None:
+    bars = next(line for line in lines if line.startswith("|")).rstrip()
+    rows = [line for line in lines if line.strip() and line[0] not in "|\\"]
+    keywords = "\n".join(line for line in lines if line.startswith("\\"))
+    promised = re.search(r"(?im)^\\RowsRetrieved\s*=\s*(\d+)", keywords)
+    if promised and int(promised[1]) > table.rows:
+        table.warnings.append(
+            f"{file.label} has {table.rows:,} rows, but says {int(promised[1]):,}. Is it cut short?"
+        )
+    if rows and lines[-1].strip() and len(rows[-1]) < min(map(len, [*map(str.rstrip, rows[:-1]), bars[:-1]])):
+        raise file.damaged("is truncated in its last line")
+    # A value that reaches under a bar would lose a digit, or its sign.
+    places = [found.start() for found in re.finditer(r"\|", bars)]
+    under_bars = re.compile(
+        " ".join(["", *(f".{{{b - a - 1}}}" for a, b in zip(places, places[1:], strict=False)), ""])
+    )
+    for row in rows:
+        if not under_bars.match(row.ljust(len(bars))):
+            raise file.damaged(
+                f"has a value under a bar of its header, in line {lines.index(row) + 1}",
+                hint="In an IPAC table, each value must lie between the bars of its column.",
+            )

@@ -1,0 +1,132 @@
+"""Text separated by commas, tabs, semicolons, bars or spaces, streamed by pyarrow."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from . import layout as layouts
+from .layout import RULE, SPACES, Layout
+from .table import BATCH_BYTES, File, FileTable, Options
+from .unpacking import scratch_copy
+from .words import typed_table
+
+_FOOTER = re.compile(r"\(\d+ rows?\)")
+_SPACED_WORD = re.compile(r'"(?:[^"]|"")*"(?=\s|$)|\S+')
+
+
+def tables(file: File, options: Options) -> list[FileTable]:
+    return [table_of(file, layouts.detect(file), options)]
+
+
+def table_of(file: File, layout: Layout, options: Options) -> FileTable:
+    if layout.separator == SPACES:
+        file = _with_tabs(file, layout.skip)
+    rows = _Rows(file, layout)
+    table = typed_table(file, layout.columns, rows.words, options, comma_is_usual=layout.separator == ";")
+    table.notes += layout.notes
+    if rows.comments:
+        table.notes.append(
+            f"{file.label}: {rows.comments:,} line(s) that begin with # were taken as comments."
+        )
+    if rows.headers:
+        table.notes.append(f"{file.label}: {rows.headers:,} repeat(s) of the header were skipped.")
+    # Separators at the ends of lines leave columns with neither name nor values.
+    while len(table.columns) - 1 in table.blank and not table.columns[-1].name:
+        table.columns.pop()
+    return table
+
+
+def _with_tabs(file: File, skip: int) -> File:
+    copy = scratch_copy(file)
+    with file.path.open(encoding="utf-8") as source, copy.path.open("w", encoding="utf-8") as out:
+        out.write("\n" * len(list(islice(source, skip))))
+        out.writelines(
+            "\t".join(_SPACED_WORD.findall(line) if '"' in line else line.split()) + "\n" for line in source
+        )
+    return copy
+
+
+class _Rows:
+    def __init__(self, file: File, layout: Layout) -> None:
+        self.file, self.layout = file, layout
+        self.separator = "\t" if layout.separator == SPACES else layout.separator
+        self.comments = self.headers = 0
+        self.misfit: csv.InvalidRow | None = None
+
+    def words(self, wanted: Sequence[int]) -> Iterator[dict[int, pa.Array]]:
+        self.comments = self.headers = 0
+        names = [str(i) for i in range(self.layout.width)]
+        with self.file.path.open("rb") as stream:
+            for _ in range(self.layout.skip):
+                stream.readline()
+            start = stream.tell()
+            if not stream.read(1):
+                return
+        try:
+            with pa.OSFile(str(self.file.path)) as source:
+                source.seek(start)
+                for batch in csv.open_csv(
+                    source,
+                    csv.ReadOptions(column_names=names, block_size=BATCH_BYTES // 2, use_threads=False),
+                    csv.ParseOptions(
+                        delimiter=self.separator, newlines_in_values=True, invalid_row_handler=self._judge
+                    ),
+                    csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                ):
+                    batch = self._without_remarks(batch)
+                    yield {i: _unquoted(batch[i]) for i in wanted}
+        except pa.ArrowInvalid as fault:
+            if "Empty CSV" not in str(fault):
+                raise self._refusal(fault) from None
+
+    def _judge(self, row: "csv.InvalidRow") -> str:
+        line = row.text.strip(' \t,;|"')
+        if not line or line.startswith("#") or RULE.fullmatch(line) or _FOOTER.fullmatch(line):
+            return "skip"
+        self.misfit = row
+        return "error"
+
+    def _without_remarks(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Blank rows, rules, comments and repeated headers can have as many cells as a row has."""
+        first = pc.utf8_trim_whitespace(batch[0])
+        remark = pc.starts_with(first, "#")
+        self.comments += remark.true_count
+        blank = pc.match_substring_regex(first, "^[-=]*$")
+        repeated = pc.equal(first, self.layout.header[0] if self.layout.header else None)
+        for column, name in zip(
+            batch.columns[1:], [*self.layout.header[1:], *[""] * batch.num_columns], strict=False
+        ):
+            if not blank.true_count and not repeated.true_count:
+                break
+            column = pc.utf8_trim_whitespace(column)
+            blank = pc.and_(blank, pc.match_substring_regex(column, "^[-=]*$"))
+            repeated = pc.and_(repeated, pc.equal(column, name))
+        self.headers += repeated.true_count
+        unwanted = pc.or_(pc.or_(remark, blank), repeated.fill_null(False))
+        return batch.filter(pc.invert(unwanted)) if unwanted.true_count else batch
+
+    def _refusal(self, fault: Exception) -> Exception:
+        if self.misfit is None:
+            return self.file.damaged("cannot be read as separated text", detail=str(fault))
+        text = self.misfit.text.partition("\n")[0]
+        with self.file.path.open(encoding="utf-8") as stream:
+            lines = enumerate(stream, 1)
+            number = next((n for n, line in lines if n > self.layout.skip and line.rstrip("\n") == text), "?")
+        return self.file.damaged(
+            f"has {self.misfit.actual_columns} value(s) in line {number}, but {self.layout.width} columns",
+            hint="If the file was cut short, fetch it again. Otherwise give each column a value, "
+            "quote any value that holds the separator, or begin the line with # to skip it.",
+            detail=f"The line begins: {text[:120]}",
+        )
+
+
+def _unquoted(words: pa.Array) -> pa.Array:
+    """pyarrow leaves the quotes on a value that has padding before it."""
+    data = words.buffers()[2]
+    if not data or b'"' not in data.to_pybytes():
+        return words
+    return pc.replace_substring_regex(words, r'^\s+"(.*)"\s*$', r"\1")

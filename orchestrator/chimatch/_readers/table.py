@@ -1,0 +1,77 @@
+"""What every reader is given, and what it gives back."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from chimatch_engine.catalogue import Column
+from chimatch_kernel.problems import BAD_FILE, ChimatchError
+
+from .cells import Batch
+
+BATCH_BYTES = 4 << 20
+COPY_AGAIN = "Download or copy the file again."
+
+
+@dataclass(frozen=True)
+class Options:
+    format: str | None = None
+    encoding: str | None = None
+    # Columns named as the id, in lower case. Untyped text keeps their spelling unless they are integers.
+    id_names: tuple[str, ...] = ()
+    # More words that stand for a missing number, in lower case.
+    null_words: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class File:
+    """`path` holds the content, perhaps as an unpacked copy. `origin` is the file that the user named."""
+
+    path: Path
+    origin: Path
+    scratch: Path
+
+    @property
+    def label(self) -> str:
+        return label_of(self.origin)
+
+    def damaged(self, fault: str, hint: str = COPY_AGAIN, detail: str | None = None) -> ChimatchError:
+        return ChimatchError(f'file "{self.label}" {fault}', hint=hint, detail=detail, sqlstate=BAD_FILE)
+
+
+@dataclass
+class FileTable:
+    columns: list[Column]
+    rows: int
+    # Given the positions of some columns, streams their cells. It may be called more than once.
+    read: Callable[[Sequence[int]], Iterator[Batch]]
+    name: str = ""
+    # What picks this table among those of its file: for FITS the HDU, and otherwise its place, from 1.
+    number: int = 1
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # These three are keyed by a column's position. The frame that the file declares, where it is not ICRS:
+    frames: dict[int, str] = field(default_factory=dict)
+    # Why a column of untyped text could not be taken as numbers:
+    doubts: dict[int, str] = field(default_factory=dict)
+    # Columns of untyped text with no values, whose type is therefore arbitrary:
+    blank: set[int] = field(default_factory=set)
+
+
+def slices(rows: int, row_bytes: int) -> Iterator[slice]:
+    """Rows in batches of bounded size."""
+    step = max(1, BATCH_BYTES // max(row_bytes, 32))
+    for start in range(0, rows, step):
+        yield slice(start, min(start + step, rows))
+
+
+def tidy(value: object) -> str | None:
+    """A unit, UCD or description on one line, or None if it is blank."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return None if value is None else " ".join(str(value).replace("\0", " ").split()) or None
+
+
+def label_of(path: Path) -> str:
+    """A path as short as it can be shown."""
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

@@ -1,0 +1,66 @@
+"""VizieR's separated text: one or more tables, each described in comments and ruled off from its header."""
+
+import re
+from dataclasses import replace
+
+from chimatch_engine.catalogue import Column
+
+from . import layout as layouts
+from . import separated
+from .cells import TEXT
+from .table import File, FileTable, Options, tidy
+from .unpacking import scratch_copy
+
+_COLUMN = re.compile(r"#Column\s+(\S+)\s+\((\S+)\)\s*(.*?)\s*(?:\[ucd=([^\]]*)\])?[\s,;]*$")
+
+
+def tables(file: File, options: Options) -> list[FileTable]:
+    found: list[FileTable] = []
+    for part, comments in _parts(file):
+        described = {column.name.casefold(): column for column in map(_described, comments) if column}
+        layout = layouts.detect(part)
+        layout.columns = [
+            replace(described.get(column.name.casefold(), column), name=column.name, unit=column.unit)
+            for column in layout.columns
+        ]
+        table = separated.table_of(part, layout, options)
+        names = [line[6:].strip(" \t\n,;") for line in comments if line.startswith("#Name:")]
+        table.name, table.number = names[-1] if names else "", len(found) + 1
+        found.append(table)
+    with file.path.open(encoding="utf-8") as stream:
+        if any(line.startswith("#INFO") and re.search("OVERFLOW|truncated result", line) for line in stream):
+            for table in found:
+                table.warnings.append(f"VizieR cut {file.label} short at its row limit. Ask for more rows.")
+    return found
+
+
+def _described(line: str) -> Column | None:
+    found = _COLUMN.match(line)
+    if not found:
+        return None
+    return Column(found[1], TEXT if found[2][0] in "Aa" else "", None, tidy(found[4]), tidy(found[3]))
+
+
+def _parts(file: File) -> list[tuple[File, list[str]]]:
+    """Each table in a file of its own, with blank lines before it so that its lines keep their numbers."""
+    parts: list[tuple[File, list[str]]] = []
+    comments: list[str] = []
+    out = None
+    with file.path.open(encoding="utf-8") as stream:
+        try:
+            for number, line in enumerate(stream):
+                if line.startswith("#"):
+                    comments.append(line)
+                    line = "\n"
+                elif line.strip() and (out is None or any(old.startswith("#Column") for old in comments)):
+                    if out:
+                        out.close()
+                    parts.append((scratch_copy(file), comments))
+                    out, comments = parts[-1][0].path.open("w", encoding="utf-8"), []
+                    out.write("\n" * number)
+                if out:
+                    out.write(line)
+        finally:
+            if out:
+                out.close()
+    return parts
