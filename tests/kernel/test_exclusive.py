@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.split_skies import calibration_error, found_at_purity, make_sky, settle_in_tiles, source_totals
 
 from chimatch_kernel import exact_splits, exclusive
 from chimatch_kernel.exclusive import exact_densities, settle
 from chimatch_kernel.problems import ChimatchError
+from support.split_skies import calibration_error, found_at_purity, make_sky, settle_in_tiles, source_totals
 
 
 def batch(members, log_weight, key):

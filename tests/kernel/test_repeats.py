@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from support.shared import shared_path
 
 from chimatch_kernel.arrays import take
 from chimatch_kernel.covariance import ellipse
 from chimatch_kernel.repeats import repeat_statistics, repeated_share
+from support.shared import shared_path
 
 
 def catalogue(xy_arcsec, sigma):
