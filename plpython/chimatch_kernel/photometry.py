@@ -91,11 +91,12 @@ def _learn_variances(learned: Table, catalogue: int, sources: Table) -> Table:
 
 
 def _expected_variances(ratios: Ratios, catalogue: int) -> Floats:
-    learned, scores = ratios.learned, ratios.scored(1 << catalogue).scores
+    learned = ratios.learned
     variances = np.full(ratios.count, learned[f"variance.{catalogue}"][0])
     for band in learned.get(f"trends.{catalogue}", np.empty(0))[::-1]:
-        trend = np.interp(scores[band], *learned[f"trend.{catalogue}.{band}"])
-        variances = np.where(np.isnan(scores[band]), variances, trend)
+        scores = ratios.scored(1 << catalogue)[catalogue].scores[band]
+        trend = np.interp(scores, *learned[f"trend.{catalogue}.{band}"])
+        variances = np.where(np.isnan(scores), variances, trend)
     return variances
 
 
@@ -108,7 +109,7 @@ def _log_excess_volumes(ratios: Ratios) -> dict[int, Floats]:
 
 def _is_present(sources: Table) -> Bools:
     magnitudes = magnitudes_of(sources)
-    return ~np.isnan(magnitudes).all(axis=0) | (not len(magnitudes))
+    return np.isnan(magnitudes).sum(axis=0) < max(len(magnitudes), 1)
 
 
 def log_ratios(learned: Table, subset: int, members: list[Table]) -> dict[int, Floats]:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from . import interrupts
-from .arrays import Floats, Ints, Table, scramble, take
+from .arrays import Floats, Table, scramble, take
 from .hypotheses import hypotheses, members_of
 from .mixtures import Mixture, growing_fits
 from .normal_scores import learn_scale
 from .ratios import (
     Ratios,
     bounded,
-    held_out_log_density,
+    held_out_log_ratio,
     is_informed,
     measures_of,
     prefixed,
@@ -50,8 +50,8 @@ def learn_ratios(field: list[Table], samples: dict[int, Sample], start: Table) -
         if not learned["widths"][members_of(group)].any():
             continue
         parts = [group ^ 1 << catalogue for catalogue in members_of(group)]
-        if heirs := [part for part in parts if is_informed(learned, part)]:
-            learned[f"heirs.{group}"] = np.array(heirs)
+        if informed := [part for part in parts if is_informed(learned, part)]:
+            learned[f"parts.{group}"] = np.array(informed)
         members, posteriors = thinned(samples[group], len(samples))
         real = samples[group].expected[0] / max(samples[group].found, 1) * len(posteriors)
         if real < FEWEST_REAL:
@@ -100,39 +100,42 @@ def log_odds_against(ratios: Ratios, group: int, posteriors: Floats) -> Floats:
     """The log odds that each tuple is not one object, given all but the whole group's own ratio."""
     against = np.zeros(len(posteriors))
     if posteriors.shape[1] == 1:
-        against += (1 - posteriors[:, 0]) * np.exp(ratios.inherited(group))
+        against += (1 - posteriors[:, 0]) * np.exp(ratios.log_mean_of_parts(group))
     for hypothesis, posterior in zip(hypotheses(group)[1:], posteriors.T[1:], strict=False):
         against += posterior * np.exp(sum(ratios.log_ratio(part) for part in hypothesis))
-    return np.log(np.maximum(against, 1e-200)) - np.log(np.maximum(posteriors[:, 0], 1e-200))
+    return np.log(np.maximum(against, 1e-200)) - np.log(np.maximum(posteriors[:, 0], 1e-100))
 
 
 def _learn_group(ratios: Ratios, group: int, posteriors: Floats, real: float) -> Table:
     """The group's mixtures, or nothing if held-out tuples are as well explained without them."""
-    log_against = log_odds_against(ratios, group, posteriors)
-    against = np.exp(np.minimum(log_against, 600))
+    against = np.exp(log_odds_against(ratios, group, posteriors))
 
     def merit(log_ratio: Floats) -> float:
         return float(np.log(np.exp(log_ratio) + against).sum())
 
-    scores, log_field = ratios.scored(group)
-    log_rival = log_field + np.log(against + _UNRELATED_IN_FIT)
+    members, owners, size = ratios.scored(group), ratios.owners(group), group.bit_count()
+    scores = np.vstack([member.scores for member in members.values()])
+    log_rival = sum(member.log_field for member in members.values()) + np.log(against + _UNRELATED_IN_FIT)
     count = 2 if real > 1000 else 4
-    folds: Ints = ratios.folds(group, count)
+    folds = ratios.folds(group, count)
     fits = [growing_fits(scores[:, folds != fold], log_rival[folds != fold]) for fold in range(count)]
-    best: Table = {}
+    shares = [share for share in _UNRELATED_SHARES if share * real >= 1]
+    best, unrelated = [], 1.0
     best_merit, last_merit = merit(ratios.inherited(group)) + _CONVINCING_NATS, -np.inf
     while True:
         mixtures = [next(fit)[0] for fit in fits]
-        log_ratio = held_out_log_density(mixtures, scores, folds) - log_field
-        shares = [share for share in _UNRELATED_SHARES if share * real >= 1]
-        reached, share = max((merit(bounded(log_ratio, share, group.bit_count())), share) for share in shares)
+        log_ratio = held_out_log_ratio(mixtures, folds, owners, members)
+        reached, share = max((merit(bounded(log_ratio, share, size)), share) for share in shares)
         if reached > best_merit:
-            best = {f"unrelated.{group}": np.array([share]), f"folds.{group}": np.array([count])}
-            for fold, mixture in enumerate(mixtures):
-                best |= prefixed(f"real.{group}.{fold}", mixture._asdict())
-            best_merit = reached + 1
+            best, unrelated, best_merit = mixtures, share, reached + 1
         components = len(mixtures[0].weights)
         stalled = components > 2 and reached < last_merit + 0.002 * real
-        if stalled or components >= _MOST_COMPONENTS or 4 * mixtures[0].parameters() > real:
-            return best
+        if stalled or components >= _MOST_COMPONENTS or 2 * mixtures[0].parameters() > real:
+            break
         last_merit = reached
+    if not best:
+        return {}
+    fit = {f"unrelated.{group}": np.array([unrelated]), f"folds.{group}": np.array([count])}
+    for fold, mixture in enumerate(best):
+        fit |= prefixed(f"real.{group}.{fold}", mixture._asdict())
+    return fit

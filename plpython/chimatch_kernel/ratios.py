@@ -8,12 +8,13 @@ A source's measures are its magnitudes, the size of its error, or both. What is 
     real.G.F.*              the mixture of group G's scores, fitted without the tuples of fold F
     folds.G                 the number of those folds
     unrelated.G             the share of real groups that look like unrelated sources
-    heirs.G                 for a group with no mixture, the smaller groups whose mean ratio it takes
+    parts.G                 the groups one source smaller that a group with no mixture follows
     widths                  each catalogue's number of scores
     errors.*                beside magnitudes, the same table for errors alone
 """
 
 from functools import reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ def is_fitted(learned: Table, group: int) -> bool:
 
 
 def is_informed(learned: Table, group: int) -> bool:
-    return is_fitted(learned, group) or f"heirs.{group}" in learned
+    return is_fitted(learned, group) or f"parts.{group}" in learned
 
 
 def tuple_hashes(members: list[Table]) -> Ints:
@@ -87,15 +88,45 @@ def tuple_hashes(members: list[Table]) -> Ints:
     return scramble(reduce(np.add, (scramble(member["key"]) for member in members))) & (2**62 - 1)
 
 
+def _capped(log_ratio: Floats, size: int) -> Floats:
+    return np.minimum(log_ratio, _MOST_LOG_RATIO_PER_SOURCE * max(size - 1, 1))
+
+
 def bounded(log_ratio: Floats, unrelated: float, size: int) -> Floats:
     """A mixture's ratio, allowing for real groups that no mixture describes."""
-    capped = np.minimum(log_ratio, _MOST_LOG_RATIO_PER_SOURCE * max(size - 1, 1))
-    return np.log((1 - unrelated) * np.exp(capped) + unrelated)
+    return np.log((1 - unrelated) * np.exp(_capped(log_ratio, size)) + unrelated)
 
 
 class Scored(NamedTuple):
+    """Sources of one catalogue: their scores, and the log density of those in the field."""
+
     scores: Floats
     log_field: Floats
+
+    def take(self, rows: Ints) -> "Scored":
+        return Scored(self.scores.take(rows, axis=1), self.log_field[rows])
+
+
+def _log_mixture_ratio(mixture: Mixture, owners: Ints, members: dict[int, Scored]) -> Floats:
+    """The mixture's density of these members over the field's. `owners` names each coordinate's catalogue."""
+    marginal = mixture.marginal(np.isin(owners, list(members)))
+    log_real = marginal.log_density(np.vstack([member.scores for member in members.values()]))
+    return log_real - sum(member.log_field for member in members.values())
+
+
+def held_out_log_ratio(
+    mixtures: list[Mixture], folds: Ints, owners: Ints, members: dict[int, Scored]
+) -> Floats:
+    """Each tuple's log ratio under the mixture that was fitted without it."""
+    logs = np.empty(len(folds))
+    for fold, mixture in enumerate(mixtures):
+        rows = np.flatnonzero(folds == fold)
+        logs[rows] = _log_mixture_ratio(mixture, owners, {c: part.take(rows) for c, part in members.items()})
+    return logs
+
+
+def _log_mean(logs: list[Floats]) -> Floats:
+    return np.logaddexp.reduce(logs, axis=0) - np.log(len(logs))
 
 
 class Ratios:
@@ -105,20 +136,22 @@ class Ratios:
         self.learned = learned
         self.members = dict(zip(members_of(subset), members, strict=True))
         self.count = len(members[0]["key"])
-        self._errors = (
-            Ratios(errors_alone(learned), subset, members) if "errors.measures" in learned else None
-        )
+        nested = "errors.measures" in learned
+        self._errors = Ratios(errors_alone(learned), subset, members) if nested else None
         self._sources: dict[int, Scored] = {}
         self._logs: dict[int, Floats] = {}
 
-    def scored(self, group: int) -> Scored:
-        for catalogue in set(members_of(group)) - set(self._sources):
+    def scored(self, group: int) -> dict[int, Scored]:
+        """The group's members that have measures, by catalogue."""
+        measured = [catalogue for catalogue in members_of(group) if self.learned["widths"][catalogue]]
+        for catalogue in set(measured) - set(self._sources):
             scores = scores_of(self.learned, catalogue, self.members[catalogue])
-            field = _mixture(self.learned, f"field.{catalogue}") if len(scores) else None
-            log_field = np.zeros(self.count) if field is None else field.log_density(scores)
+            log_field = _mixture(self.learned, f"field.{catalogue}").log_density(scores)
             self._sources[catalogue] = Scored(scores, log_field)
-        scores, log_fields = zip(*(self._sources[catalogue] for catalogue in members_of(group)), strict=True)
-        return Scored(np.vstack(scores), reduce(np.add, log_fields))
+        return {catalogue: self._sources[catalogue] for catalogue in measured}
+
+    def owners(self, group: int) -> Ints:
+        return np.repeat(members_of(group), self.learned["widths"][members_of(group)])
 
     def folds(self, group: int, count: int) -> Ints:
         return tuple_hashes([self.members[catalogue] for catalogue in members_of(group)]) % count
@@ -126,61 +159,55 @@ class Ratios:
     def log_ratio(self, group: int) -> Floats:
         if group not in self._logs:
             fitted = is_fitted(self.learned, group)
-            self._logs[group] = self._held_out(group) if fitted else self.inherited(group)
+            self._logs[group] = self._fitted(group, group) if fitted else self.inherited(group)
         return self._logs[group]
 
     def log_ratio_of_errors(self, group: int) -> Floats:
         """The part of the ratio that the `volume` model has already counted."""
         return np.zeros(self.count) if self._errors is None else self._errors.log_ratio(group)
 
+    def log_mean_of_parts(self, group: int) -> Floats:
+        """The log of the mean ratio of the groups that are one source smaller."""
+        return _log_mean([self.log_ratio(group ^ 1 << catalogue) for catalogue in members_of(group)])
+
     def inherited(self, group: int) -> Floats:
         """The log ratio of a group with no mixture of its own.
 
         Were it 1, a real triple would lose to its own pair whenever that pair looked real.
         """
-        heirs = self.learned.get(f"heirs.{group}", np.empty(0)).tolist()
-        logs = [self.log_ratio(part) - self.log_ratio_of_errors(part) for part in heirs]
-        mean = np.logaddexp.reduce(logs, axis=0) - np.log(len(logs)) if logs else 0.0
-        return self.log_ratio_of_errors(group) + mean
+        parts = self.learned.get(f"parts.{group}", np.empty(0)).tolist()
+        if len(parts) < 2:
+            own = (self.log_ratio(part) - self.log_ratio_of_errors(part) for part in parts)
+            return self.log_ratio_of_errors(group) + sum(own)
+        return _log_mean([self._chained(*pair) for pair in combinations(parts, 2)])
+
+    def _chained(self, left: int, right: int) -> Floats:
+        """Two parts, taken as independent given the sources that they share."""
+        shared = left & right
+        if shared.bit_count() > 1:
+            log_shared = self.log_ratio(shared)
+        else:
+            log_shared = _log_mean([self.log_presence(part, shared) for part in (left, right)])
+        return _capped(self.log_ratio(left) + self.log_ratio(right) - log_shared, (left | right).bit_count())
 
     def log_presence(self, larger: int, group: int) -> Floats:
         """The log density of `group`'s measures among real groups of `larger`, over that in the field."""
-        widths = self.learned["widths"]
-        if larger == group or not widths[members_of(group)].any():
+        if larger == group or not self.scored(group):
             return self.log_ratio(group)
-        if not is_fitted(self.learned, larger):
-            return self.log_ratio(group) + self._inherited_presence(larger, group)
-        catalogues = members_of(larger)
-        kept = np.repeat([bool(group >> catalogue & 1) for catalogue in catalogues], widths[catalogues])
-        pooled, *others = self._mixtures(larger)
-        for done, other in enumerate(others, 1):
-            pooled = pooled.blended(other, 1 / (done + 1))
-        scores, log_field = self.scored(group)
-        return self._bounded(pooled.marginal(kept).log_density(scores) - log_field, larger, group)
-
-    def _inherited_presence(self, larger: int, group: int) -> Floats | float:
+        if is_fitted(self.learned, larger):
+            return self._fitted(larger, group)
         if self._errors is None:
-            return 0.0
-        return self._errors.log_presence(larger, group) - self._errors.log_ratio(group)
+            return self.log_ratio(group)
+        return (
+            self.log_ratio(group) + self._errors.log_presence(larger, group) - self._errors.log_ratio(group)
+        )
 
-    def _mixtures(self, group: int) -> list[Mixture]:
-        folds = int(self.learned[f"folds.{group}"][0])
-        return [_mixture(self.learned, f"real.{group}.{fold}") for fold in range(folds)]
-
-    def _held_out(self, group: int) -> Floats:
-        mixtures = self._mixtures(group)
-        scores, log_field = self.scored(group)
-        log_real = held_out_log_density(mixtures, scores, self.folds(group, len(mixtures)))
-        return self._bounded(log_real - log_field, group, group)
-
-    def _bounded(self, log_ratio: Floats, larger: int, group: int) -> Floats:
-        return bounded(log_ratio, self.learned[f"unrelated.{larger}"][0], group.bit_count())
-
-
-def held_out_log_density(mixtures: list[Mixture], scores: Floats, folds: Ints) -> Floats:
-    """Each tuple's log density under the mixture that was fitted without it."""
-    log_density = np.empty(len(folds))
-    for fold, mixture in enumerate(mixtures):
-        rows = np.flatnonzero(folds == fold)
-        log_density[rows] = mixture.log_density(scores.take(rows, axis=1))
-    return log_density
+    def _fitted(self, larger: int, group: int) -> Floats:
+        count = int(self.learned[f"folds.{larger}"][0])
+        mixtures = [_mixture(self.learned, f"real.{larger}.{fold}") for fold in range(count)]
+        owners, members = self.owners(larger), self.scored(group)
+        if larger == group:
+            logs = held_out_log_ratio(mixtures, self.folds(group, count), owners, members)
+        else:
+            logs = _log_mean([_log_mixture_ratio(mixture, owners, members) for mixture in mixtures])
+        return bounded(logs, self.learned[f"unrelated.{larger}"][0], group.bit_count())

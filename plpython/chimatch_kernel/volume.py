@@ -28,11 +28,11 @@ def learn(field: list[Table], samples: dict[int, Sample], names: Sequence[str]) 
 def scarcity_messages(learning: Learning, measures: str, names: Sequence[str]) -> list[str]:
     """One message for the groups that fall back to 1, and one for those that follow their parts."""
     messages = []
-    for has_heirs, outcome in ((False, "a factor of 1"), (True, "what was learned from smaller groups")):
+    for has_parts, outcome in ((False, "a factor of 1"), (True, "what was learned from smaller groups")):
         groups = [
             f"{label((group,), names)} (about {real:.0f})"
             for group, real in learning.scarce.items()
-            if (f"heirs.{group}" in learning.learned) == has_heirs
+            if (f"parts.{group}" in learning.learned) == has_parts
         ]
         if groups:
             listed = ", ".join(groups[:6]) + (f" and {len(groups) - 6} more" if len(groups) > 6 else "")
