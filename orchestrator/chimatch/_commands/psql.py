@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import signal
 
 import click
+from psycopg import pq
 from psycopg.conninfo import make_conninfo
 
 from chimatch._connection import named_dsn, parse_dsn, resolve_dsn
@@ -19,9 +21,13 @@ def command(dsn: str | None, arguments: tuple[str, ...]) -> None:
     """Open psql on the database, passing it any other arguments."""
     parameters = parse_dsn(named_dsn(dsn) or _private_dsn())
     environment = dict(os.environ)
-    # Any user of the machine can read a command line.
-    if password := parameters.pop("password", None):
-        environment["PGPASSWORD"] = password
+    # Any user of the machine can read a command line. And as variables, the parameters give way one by one
+    # to psql's own -U and -d. A service file would override variables, though.
+    has_service = "service" in parameters or "PGSERVICE" in environment
+    for option in pq.Conninfo.get_defaults():
+        keyword = option.keyword.decode()
+        if option.envvar and keyword in parameters and (keyword == "password" or not has_service):
+            environment[option.envvar.decode()] = parameters.pop(keyword)
     if "sslpassword" in parameters:
         raise ChimatchError(
             "sslpassword cannot be passed to psql without showing it to other users",
@@ -32,7 +38,10 @@ def command(dsn: str | None, arguments: tuple[str, ...]) -> None:
         raise ChimatchError(
             "psql is not installed", hint="sudo apt-get install postgresql-client", sqlstate=NOT_READY
         )
-    os.execve(program, [program, f"--dbname={make_conninfo(**parameters)}", *arguments], environment)
+    rest = [f"--dbname={make_conninfo(**parameters)}"] if parameters else []
+    # Python ignores this signal, and psql would inherit that.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    os.execve(program, [program, *rest, *arguments], environment)
 
 
 def _private_dsn() -> str:

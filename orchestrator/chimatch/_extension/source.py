@@ -35,7 +35,7 @@ class Source:
 
     @cached_property
     def version(self) -> str:
-        return re.findall(r"^default_version = '(.+)'", self.control, re.MULTILINE)[0]
+        return default_version(self.control)
 
     @cached_property
     def build(self) -> str:
@@ -56,6 +56,10 @@ class Source:
 
     def expand(self, sql: str) -> str:
         return sql.replace("@BUILD@", self.build).replace("@SOURCES@", self.embedded)
+
+    def abbreviate(self, sql: str) -> str:
+        """Undoes `expand`."""
+        return sql.replace(self.embedded, "@SOURCES@").replace(self.build, "@BUILD@")
 
     def script(self) -> str:
         body = "\n".join(f"-- {name}\n\n{text}" for name, text in self.sql.items())
@@ -78,6 +82,10 @@ def packaged() -> Source:
     if (here / "sql" / CONTROL).exists():
         return Source.read(here, packages=here.parents[1])
     return Source.read(here.parents[2])
+
+
+def default_version(control: str) -> str:
+    return "".join(re.findall(r"^default_version = '(.+)'", control, re.MULTILINE))
 
 
 def write_files(folder: Path, files: dict[str, str]) -> None:

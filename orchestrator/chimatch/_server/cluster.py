@@ -22,7 +22,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from chimatch._extension.source import CONTROL, Source, write_files
+from chimatch._extension.source import Source, write_files
 from chimatch._server import address, installation
 from chimatch_kernel.problems import BUSY, DENIED, NOT_READY, ChimatchError
 
@@ -62,7 +62,9 @@ class Cluster:
     @cached_property
     def installation(self) -> installation.Installation:
         stamp = self.data / "PG_VERSION"
-        return installation.find(int(stamp.read_text()) if stamp.exists() else None)
+        found = installation.choose(int(stamp.read_text()) if stamp.exists() else None)
+        found.check()
+        return found
 
     @cached_property
     def account(self) -> pwd.struct_passwd | None:
@@ -109,7 +111,6 @@ class Cluster:
 
     def initialise(self) -> None:
         """Makes the data folder if there is none. An interrupted attempt leaves none."""
-        self.installation.check()
         self._make_readable(self.inner)
         if self.data.exists():
             return
@@ -127,12 +128,12 @@ class Cluster:
     def provide(self, source: Source) -> None:
         """Gives the server the extension's files, in a folder of its own."""
         self._make_readable(self.extensions)
-        files = source.files()
-        # A server's working directory is its data folder.
-        inner = Path("/proc/self/cwd/..") if self.account else self.inner
-        # Without this, update scripts would be looked for only in the system's folder.
-        files[CONTROL] += _setting("directory", str(inner / self.extensions.relative_to(self.inner)))
-        write_files(self.extensions, files)
+        write_files(self.extensions, source.files())
+        # Debian's server then looks only there for update scripts, those of other extensions too.
+        linked = set(os.listdir(self.extensions))
+        for file in self.installation.extensions.glob("*--*.sql"):
+            if file.name not in linked and not file.name.startswith("chimatch--"):
+                (self.extensions / file.name).symlink_to(file)
 
     def start(self) -> None:
         if self.listening():
@@ -143,7 +144,7 @@ class Cluster:
             found_by = {"extension_destdir": "../share"}
         else:
             found_by = {"extension_control_path": f"{self.extensions.parent}:$system"}
-        lines = [_setting(name, value) for name, value in {**self.settings, **found_by}.items()]
+        lines = [_setting(name, value) for name, value in (found_by | self.settings).items()]
         header = "# Rewritten at every start. ALTER SYSTEM overrides these settings, and lasts.\n"
         write_files(self.inner, {"chimatch.conf": header + "".join(lines)})
         with self._sole_server() as alive:

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,16 +18,15 @@ class Installation:
     major: int
     bin: Path
     share: Path
-    lib: Path
+    configuration: str
 
     @classmethod
     def described_by(cls, pg_config: str | Path) -> "Installation":
-        options = ["--version", "--bindir", "--sharedir", "--pkglibdir"]
+        options = ["--version", "--bindir", "--sharedir", "--configure"]
         try:
             answer = subprocess.run([pg_config, *options], capture_output=True, text=True, check=True)
-            version, *folders = answer.stdout.splitlines()
-            bin_folder, share, lib = map(Path, folders)
-            return cls(int(re.findall(r"\d+", version)[0]), bin_folder, share, lib)
+            version, programs, share, configuration = answer.stdout.splitlines()
+            return cls(int(re.findall(r"\d+", version)[0]), Path(programs), Path(share), configuration)
         except (OSError, subprocess.CalledProcessError, ValueError, IndexError) as error:
             raise ChimatchError(
                 f'"{pg_config}" did not answer as pg_config does',
@@ -49,27 +49,25 @@ class Installation:
         parts = zip(_packages(self.major).items(), files, strict=True)
         return dict(part for part, file in parts if not file.exists())
 
-    def check(self) -> None:
+    def check(self, missing_modules: Sequence[str] = ()) -> None:
         if self.major < OLDEST_MAJOR:
             raise ChimatchError(
                 f"PostgreSQL {self.major} in {self.bin} is too old",
                 hint=f"chimatch needs PostgreSQL {OLDEST_MAJOR} or later.",
                 sqlstate=NOT_READY,
             )
-        if missing := self.missing():
+        if missing := self.missing() | {name: f"python3-{name}" for name in missing_modules}:
             raise _not_installed(missing)
 
 
-def find(major: int | None = None) -> Installation:
-    """The newest installation that has all that chimatch needs, or the one of this major version."""
+def choose(major: int | None = None) -> Installation:
+    """The newest of the installations that lack least, or the one of this major version."""
     programs = sorted(DEBIAN_ROOT.glob("*/bin/pg_config")) or filter(None, [shutil.which("pg_config")])
     found = [Installation.described_by(program) for program in programs]
     usable = [each for each in found if each.major >= OLDEST_MAJOR and major in (None, each.major)]
     if not usable:
         raise _not_installed(_packages(major or OLDEST_MAJOR))
-    best = min(usable, key=lambda each: (len(each.missing()), -each.major))
-    best.check()
-    return best
+    return min(usable, key=lambda each: (len(each.missing()), -each.major))
 
 
 def _packages(major: int) -> dict[str, str]:
@@ -81,8 +79,9 @@ def _packages(major: int) -> dict[str, str]:
 
 
 def _not_installed(missing: dict[str, str]) -> ChimatchError:
+    packages = dict.fromkeys([*missing.values(), "python3-numpy", "python3-scipy"])
     return ChimatchError(
         f"this machine lacks {', '.join(missing)}",
-        hint=f"sudo apt-get install {' '.join(missing.values())} python3-numpy python3-scipy",
+        hint=f"sudo apt-get install {' '.join(packages)}",
         sqlstate=NOT_READY,
     )

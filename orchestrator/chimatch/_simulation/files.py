@@ -12,7 +12,13 @@ _UNITS = {"ra": "deg", "dec": "deg", "err_pa": "deg", "mag": "mag"}
 _UNITS |= dict.fromkeys(("err", "err_major", "err_minor"), "arcsec")
 
 
-def write(sky: Sky, folder: Path, format: str = "fits", name: str = "simulated", force: bool = False) -> Path:
+def write(
+    sky: Sky,
+    folder: Path,
+    format: str = "fits",
+    settings: Mapping[str, object] | None = None,
+    force: bool = False,
+) -> Path:
     """Returns the job file's path."""
     files = {catalogue: folder / f"{catalogue}.{format}" for catalogue in sky.catalogues}
     job = folder / "job.toml"
@@ -26,7 +32,7 @@ def write(sky: Sky, folder: Path, format: str = "fits", name: str = "simulated",
         for catalogue, path in files.items():
             _write_table(sky.catalogues[catalogue], path, format)
         places = {catalogue: {"file": path.name} for catalogue, path in files.items()}
-        job.write_text(job_text(sky, places, {"name": name}), encoding="utf-8")
+        job.write_text(job_text(sky, places, settings or {}), encoding="utf-8")
     except OSError as error:
         raise ChimatchError(f"could not write to {folder}", detail=str(error), sqlstate=NOT_READY) from None
     return job
@@ -34,7 +40,7 @@ def write(sky: Sky, folder: Path, format: str = "fits", name: str = "simulated",
 
 def job_text(sky: Sky, keys: Mapping[str, Mapping[str, object]], settings: Mapping[str, object]) -> str:
     """A job for the catalogues in `keys`, each of which gives at least its `file` or `table`."""
-    sections = [_assignments({"name": None, "footprint": sky.footprint, **settings})]
+    sections = [_assignments({"name": "simulated", "footprint": sky.footprint, **settings})]
     for name, given in keys.items():
         columns: dict[str, object] = {"id": "id", "ra": "ra", "dec": "dec", "error": sky.error(name)}
         if "mag" in sky.catalogues[name]:
