@@ -14,8 +14,8 @@ from .arrays import Array, Bools, Floats
 
 _CHUNK = 16384
 _FITTED_PATTERNS = 48
-_STEPS = 30
-_SETTLED_NATS_PER_POINT = 5e-4
+_STEPS = 80
+_SETTLED_NATS_PER_POINT = 1e-4
 _SMALLEST_VARIANCE = 0.02**2
 
 

@@ -27,16 +27,21 @@ _CLEAR_TREND = 4.0
 def learn(
     field: list[Table], samples: dict[int, Sample], model: str, names: Sequence[str]
 ) -> tuple[Table, list[str]]:
-    """How magnitudes bear on being real, and messages for the user."""
+    """How magnitudes bear on being real, and messages for the user.
+
+    For the `volume` model, both include those of `volume.learn`.
+    """
     start = {"measures": np.array([1, model == "volume"], dtype=int)}
+    messages: list[str] = []
     if model == "volume":
-        start |= prefixed("errors", volume.learn(field, samples, names)[0])
+        of_errors, messages = volume.learn(field, samples, names)
+        start |= prefixed("errors", of_errors)
     learning = learn_ratios(field, samples, start)
     learned = learning.learned
     if model == "distance" and any(is_informed(learned, group) for group in samples):
         for catalogue, sources in enumerate(field):
             learned |= _learn_variances(learned, catalogue, take(sources, np.argsort(sources["key"])))
-    messages = [
+    messages += [
         text for name, sources in zip(names, field, strict=True) for text in _band_notes(name, sources)
     ]
     messages += volume.scarcity_messages(learning, "magnitudes", names)

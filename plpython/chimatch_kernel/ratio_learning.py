@@ -52,6 +52,9 @@ def learn_ratios(field: list[Table], samples: dict[int, Sample], start: Table) -
         parts = [group ^ 1 << catalogue for catalogue in members_of(group)]
         if informed := [part for part in parts if is_informed(learned, part)]:
             learned[f"parts.{group}"] = np.array(informed)
+        # Chance cannot be modelled from p_same alone, so the largest groups follow their parts.
+        if samples[group].posteriors.shape[1] == 1:
+            continue
         members, posteriors = thinned(samples[group], len(samples))
         real = samples[group].expected[0] / max(samples[group].found, 1) * len(posteriors)
         if real < FEWEST_REAL:
@@ -100,7 +103,8 @@ def log_odds_against(ratios: Ratios, group: int, posteriors: Floats) -> Floats:
     """The log odds that each tuple is not one object, given all but the whole group's own ratio."""
     against = np.zeros(len(posteriors))
     if posteriors.shape[1] == 1:
-        against += (1 - posteriors[:, 0]) * np.exp(ratios.log_mean_of_parts(group))
+        # With the other hypotheses unknown, leave the odds of being real as positions gave them.
+        against += (1 - posteriors[:, 0]) * np.exp(ratios.log_ratio(group))
     for hypothesis, posterior in zip(hypotheses(group)[1:], posteriors.T[1:], strict=False):
         against += posterior * np.exp(sum(ratios.log_ratio(part) for part in hypothesis))
     return np.log(np.maximum(against, 1e-200)) - np.log(np.maximum(posteriors[:, 0], 1e-100))

@@ -14,7 +14,6 @@ A source's measures are its magnitudes, the size of its error, or both. What is 
 """
 
 from functools import reduce
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -88,13 +87,10 @@ def tuple_hashes(members: list[Table]) -> Ints:
     return scramble(reduce(np.add, (scramble(member["key"]) for member in members))) & (2**62 - 1)
 
 
-def _capped(log_ratio: Floats, size: int) -> Floats:
-    return np.minimum(log_ratio, _MOST_LOG_RATIO_PER_SOURCE * max(size - 1, 1))
-
-
 def bounded(log_ratio: Floats, unrelated: float, size: int) -> Floats:
     """A mixture's ratio, allowing for real groups that no mixture describes."""
-    return np.log((1 - unrelated) * np.exp(_capped(log_ratio, size)) + unrelated)
+    capped = np.minimum(log_ratio, _MOST_LOG_RATIO_PER_SOURCE * max(size - 1, 1))
+    return np.log((1 - unrelated) * np.exp(capped) + unrelated)
 
 
 class Scored(NamedTuple):
@@ -126,7 +122,9 @@ def held_out_log_ratio(
 
 
 def _log_mean(logs: list[Floats]) -> Floats:
-    return np.logaddexp.reduce(logs, axis=0) - np.log(len(logs))
+    stacked = np.array(logs)
+    top = stacked.max(axis=0)
+    return top + np.log(np.exp(stacked - top).mean(axis=0))
 
 
 class Ratios:
@@ -140,6 +138,7 @@ class Ratios:
         self._errors = Ratios(errors_alone(learned), subset, members) if nested else None
         self._sources: dict[int, Scored] = {}
         self._logs: dict[int, Floats] = {}
+        self._links: dict[tuple[int, int], Floats] = {}
 
     def scored(self, group: int) -> dict[int, Scored]:
         """The group's members that have measures, by catalogue."""
@@ -166,29 +165,27 @@ class Ratios:
         """The part of the ratio that the `volume` model has already counted."""
         return np.zeros(self.count) if self._errors is None else self._errors.log_ratio(group)
 
-    def log_mean_of_parts(self, group: int) -> Floats:
-        """The log of the mean ratio of the groups that are one source smaller."""
-        return _log_mean([self.log_ratio(group ^ 1 << catalogue) for catalogue in members_of(group)])
-
     def inherited(self, group: int) -> Floats:
         """The log ratio of a group with no mixture of its own.
 
         Were it 1, a real triple would lose to its own pair whenever that pair looked real.
         """
         parts = self.learned.get(f"parts.{group}", np.empty(0)).tolist()
-        if len(parts) < 2:
-            own = (self.log_ratio(part) - self.log_ratio_of_errors(part) for part in parts)
-            return self.log_ratio_of_errors(group) + sum(own)
-        return _log_mean([self._chained(*pair) for pair in combinations(parts, 2)])
+        if not parts:
+            return self.log_ratio_of_errors(group)
+        chains = [
+            self.log_ratio(part) + _log_mean([self._link(1 << c, group ^ part) for c in members_of(part)])
+            for part in parts
+        ]
+        return _log_mean(chains)
 
-    def _chained(self, left: int, right: int) -> Floats:
-        """Two parts, taken as independent given the sources that they share."""
-        shared = left & right
-        if shared.bit_count() > 1:
-            log_shared = self.log_ratio(shared)
-        else:
-            log_shared = _log_mean([self.log_presence(part, shared) for part in (left, right)])
-        return _capped(self.log_ratio(left) + self.log_ratio(right) - log_shared, (left | right).bit_count())
+    def _link(self, known: int, added: int) -> Floats:
+        """The log ratio of one more source, given a single source of the same object."""
+        if (known, added) not in self._links:
+            self._links[known, added] = self.log_ratio(known | added) - self.log_presence(
+                known | added, known
+            )
+        return self._links[known, added]
 
     def log_presence(self, larger: int, group: int) -> Floats:
         """The log density of `group`'s measures among real groups of `larger`, over that in the field."""

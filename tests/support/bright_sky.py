@@ -51,6 +51,25 @@ def one_band(rng, subsets):
     return rng.normal(20, 1.5, len(subsets)) + rng.normal(0, 0.25, (3, len(subsets)))
 
 
+def steep_counts(rng, count):
+    """Magnitudes whose counts rise by 0.35 dex a magnitude, to a sharp limit at 24."""
+    return 24 + np.log10(rng.uniform(1e-4, 1, count)) / 0.35
+
+
+def several_bands(rng, subsets):
+    """Five, three and two bands of two populations, one on a curved colour locus. Faint ones are noisier."""
+    magnitude, (place, kind) = steep_counts(rng, len(subsets))[:, None], rng.random((2, len(subsets), 1))
+    catalogues = []
+    for first, count in ((0, 5), (1.3, 3), (2.6, 2)):
+        redness = first + 0.3 * np.arange(count)
+        colours = np.where(
+            kind < 0.4, (2 * place - 0.5) * redness, 0.8 * np.sin(3 * place + redness) + 0.3 * redness
+        )
+        bands = magnitude - colours
+        catalogues.append(rng.normal(bands, np.minimum(0.03 + 0.15 * 10 ** (0.4 * (bands - 24)), 0.5)))
+    return catalogues
+
+
 def paper_sky(catalogues=3, seed=1, scale=1.0, magnitudes=one_band, counts=PAPER_COUNTS):
     """The sky of Pineau et al. 2017. `magnitudes(rng, subsets)` gives each catalogue's for every object."""
     rng = np.random.default_rng(seed)

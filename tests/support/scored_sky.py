@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chimatch_kernel import photometry, volume
+from chimatch_kernel import exclusive, photometry, presence, volume
 from chimatch_kernel.arrays import take, unit_hash
 from chimatch_kernel.error_summary import ErrorLaw, summarise
 from chimatch_kernel.hypotheses import members_of, spread, subsets
@@ -14,6 +14,7 @@ from chimatch_kernel.priors import estimate_priors
 from chimatch_kernel.sampling import Sample
 
 SAMPLE_SIZE = 50_000
+ANY_ERROR = {"xx": np.ones(1)}
 
 
 def calibration_error(probability, true):
@@ -32,7 +33,10 @@ class ScoredSky:
         self.field = [take(c, np.argsort(unit_hash(c["key"]))[:SAMPLE_SIZE]) for c in catalogues]
         found = match(catalogues, DEFAULT_COMPLETENESS)
         counts = {1 << c: len(sources["key"]) for c, sources in enumerate(catalogues)}
-        laws = {1 << c: ErrorLaw(summarise(sources)) for c, sources in enumerate(catalogues)}
+        laws = {
+            1 << c: ErrorLaw(summarise(sources if len(sources["key"]) else ANY_ERROR))
+            for c, sources in enumerate(catalogues)
+        }
         self.tuples, self.members, self.priors, self.samples = {}, {}, {}, {}
         for subset in subsets(len(catalogues)):
             nothing = np.zeros((0, subset.bit_count()), int)
@@ -56,7 +60,7 @@ class ScoredSky:
         objects = np.array([member["object"] for member in self.members[subset or self.whole]])
         return (objects == objects[0]).all(axis=0)
 
-    def log_weights(self, subset, model):
+    def log_weights(self, subset, model, learned=None):
         n, members, priors = subset.bit_count(), self.members[subset], self.priors[subset]
         chi2 = self.tuples[subset]["chi2"]
         factors = {group: priors.log_density(spread(group, subset)) for group in range(1, 1 << n)}
@@ -66,7 +70,7 @@ class ScoredSky:
         logs = product_over_groups(factors, n, len(chi2)) + log_slopes(n, chi2)
         logs += np.log(priors.jacobians)[:, None]
         if model == "volume":
-            learned, _ = volume.learn(self.field, self.samples, self.names)
+            learned = learned or volume.learn(self.field, self.samples, self.names)[0]
             logs += volume.log_likelihoods(learned, subset, members, priors.jacobians)
         return logs
 
@@ -75,7 +79,7 @@ class ScoredSky:
 
     def p_same(self, model="positions", learned=None, subset=None):
         subset = subset or self.whole
-        logs = self.log_weights(subset, model)
+        logs = self.log_weights(subset, model, learned)
         if learned is not None:
             ratios = photometry.log_ratios(learned, subset, self.members[subset])
             logs += product_over_groups(ratios, subset.bit_count(), logs.shape[1])
@@ -85,3 +89,32 @@ class ScoredSky:
         """The calibration error and the Brier score of p_same."""
         probability, true = self.p_same(model, learned, subset), self.truth(subset)
         return calibration_error(probability, true), brier(probability, true)
+
+    def exclusive_scores(self, learned=None, log_densities=None):
+        """The calibration error and the Brier score of p_object, for each subset and for lone sources."""
+        n = len(self.catalogues)
+        exactly = exclusive.exact_densities(self.log_densities, n)
+        starts = np.cumsum([0] + [len(sources["key"]) for sources in self.catalogues])
+        if learned is not None:
+            log_densities = self.log_densities if log_densities is None else log_densities
+            learned = presence.learn(learned, self.field, self.samples, log_densities)
+        members, logs = [], []
+        for subset, tuples in self.tuples.items():
+            places = members_of(subset)
+            members.append(np.full((len(tuples["chi2"]), n), -1))
+            members[-1][:, places] = tuples["rows"] + starts[places]
+            logs.append(exactly[subset] + tuples["log_evidence"] - sum(exactly[1 << c] for c in places))
+            if learned is not None:
+                logs[-1] += presence.log_factor(learned, subset, self.members[subset])
+        settled = exclusive.settle(
+            {"members": np.vstack(members), "log_weight": np.concatenate(logs)},
+            {"key": np.arange(starts[-1]), "open": np.zeros(starts[-1], bool)},
+        )
+        objects = np.concatenate([sources["object"] for sources in self.catalogues])
+        sizes = np.bincount(objects)
+        cases = {"alone": (settled.sources["p_object"], sizes[objects] == 1)}
+        parts = np.split(settled.tuples["p_object"], np.cumsum([len(part) for part in logs])[:-1])
+        for subset, probability in zip(self.tuples, parts, strict=True):
+            complete = sizes[self.members[subset][0]["object"]] == subset.bit_count()
+            cases[subset] = probability, self.truth(subset) & complete
+        return {name: (calibration_error(*case), brier(*case)) for name, case in cases.items()}
