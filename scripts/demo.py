@@ -42,7 +42,7 @@ def read_sub_match(
 def compare(connection: psycopg.Connection, sky: Sky) -> None:
     names = tuple(sky.catalogues)
     query = "SELECT hypothesis, expected FROM chimatch.priors WHERE match = %s"
-    expected = dict(connection.execute(query, [NAME]).fetchall())
+    expected: dict[str, float] = dict(connection.execute(query, [NAME]).fetchall())
     print("\nTuples under each hypothesis (+ joins one object's sources, | parts objects)\n")
     print(f"  {'hypothesis':<12}{'estimated':>10}{'true':>10}")
     for subset in (*itertools.combinations(names, 2), names):

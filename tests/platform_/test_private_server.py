@@ -58,8 +58,11 @@ def test_another_user_cannot_open_it(cluster):
     assert b"Permission denied" in done.stderr
 
 
-def test_data_outlast_a_stop_and_status_tells_which_it_is(cluster):
-    assert run_cli("psql", "-c", "CREATE TABLE kept AS SELECT 7").returncode == 0
+def test_data_and_settings_outlast_a_stop_and_status_tells_which_it_is(cluster):
+    with connect(None) as db:
+        db.execute("CREATE TABLE kept AS SELECT 7")
+        db.execute("ALTER SYSTEM SET work_mem = '7MB'")
+        db.execute("ALTER SYSTEM SET port = 7")
     running = run_cli("server", "status")
     assert running.returncode == 0 and f"process {cluster.pid()}" in running.stdout
     assert "has stopped" in run_cli("server", "stop").stdout
@@ -67,7 +70,7 @@ def test_data_outlast_a_stop_and_status_tells_which_it_is(cluster):
     assert "was not running" in run_cli("server", "stop").stdout
     assert run_cli("server", "start").returncode == 0
     with psycopg.connect(run_cli("dsn").stdout) as db:
-        assert db.execute("TABLE kept").fetchone() == (7,)
+        assert db.execute("SELECT *, current_setting('work_mem') FROM kept").fetchone() == (7, "7MB")
 
 
 def test_it_recovers_from_a_crash_even_if_its_old_process_id_is_in_use(cluster):

@@ -153,7 +153,9 @@ class Cluster:
                 stale.unlink(missing_ok=True)
             if self.log.exists() and self.log.stat().st_size > _LOG_BYTES:
                 self.log.replace(self.log.with_suffix(".log.old"))
-            self._run("pg_ctl", "start", "--silent", f"--timeout={_PATIENCE_S}", inherit=alive)
+            # On the command line, these are beyond ALTER SYSTEM, which could hide the server from us.
+            pinned = f"--options=-p {self.settings['port']} -k {self.settings['unix_socket_directories']}"
+            self._run("pg_ctl", "start", pinned, "--silent", f"--timeout={_PATIENCE_S}", inherit=alive)
 
     def stop(self, mode: str = "fast") -> bool:
         """Whether there was a server to stop."""
