@@ -42,6 +42,7 @@ def test_a_missing_cut_or_foreign_file_is_refused(moc, tmp_path):
 
 def test_the_atlas_mocs_share_one_cell_with_299_sdss_sources():
     from astropy.table import Table
+
     from support.shared import shared_path
 
     folder = shared_path("data/xmm_atlas")
