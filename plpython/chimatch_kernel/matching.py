@@ -16,6 +16,7 @@ from .interrupts import pulse
 from .merging import frame_of, group_evidences, merge, with_frames
 from .neighbours import close_pair_batches
 from .problems import LIMIT, ChimatchError
+from .sphere import ARCSEC_PER_RADIAN
 
 MAX_TUPLES_OF_A_SOURCE = 200_000
 MAX_TUPLES_AT_ONCE = 4_000_000
@@ -66,6 +67,12 @@ def error_reach_arcsec(sources: Table, k: float) -> Floats:
     """How far a still source can lie from the mean of a tuple with χ ≤ k."""
     variance = Covariance.of(sources).major_variance() if "yy" in sources else sources["xx"]
     return k * _SLACK * np.sqrt(variance)
+
+
+def pair_radius_arcsec(major_arcsec: float, other_major_arcsec: float, k: float) -> float:
+    """The largest separation of two still sources in a tuple with χ ≤ k."""
+    half_chord = k * _SLACK * np.hypot(major_arcsec, other_major_arcsec) / 2 / ARCSEC_PER_RADIAN
+    return float(2 * np.arcsin(min(half_chord, 1)) * ARCSEC_PER_RADIAN)
 
 
 def search_radii_arcsec(catalogues: list[Table], k: float) -> list[Floats]:
@@ -124,6 +131,19 @@ def match(catalogues: list[Table], completeness: float) -> SubMatches:
     for lead, rank in enumerate(ranks):
         grow(lead, 1 << lead, np.arange(len(rank))[:, None], [c for c in range(n) if c != lead])
     return found.sub_matches()
+
+
+def accepted_pairs(left: Table, right: Table, k: float) -> Iterator[Table]:
+    """The pairs with χ ≤ k, a batch at a time: `rows`, `chi2` and `separation_arcsec`."""
+    slim = [geometry_of(left), geometry_of(right)]
+    radii = search_radii_arcsec(slim, k)
+    for i, j in close_pair_batches(frame_of(slim[0]), radii[0], frame_of(slim[1]), radii[1]):
+        members = [take(slim[0], i), take(slim[1], j)]
+        chi2 = merge_members(members)["chi2"]
+        separation = frame_of(members[0]).separation_arcsec(frame_of(members[1]))
+        yield take(
+            {"rows": np.column_stack([i, j]), "chi2": chi2, "separation_arcsec": separation}, chi2 <= k * k
+        )
 
 
 def geometry_of(sources: Table) -> Table:

@@ -22,7 +22,7 @@ class Group(NamedTuple):
 
     def covariance(self) -> Covariance:
         if self.yy is None or self.xy is None:
-            return Covariance(self.xx, self.xx, np.zeros(len(self.xx)))
+            return Covariance(self.xx, self.xx, 0 * self.xx)
         return Covariance(self.xx, self.yy, self.xy)
 
 
@@ -78,14 +78,19 @@ def join(left: Group, right: Group) -> Group:
     return Group(left.x + move_x, left.y + move_y, *errors, left.chi2 + right.chi2 + step, log_evidence)
 
 
+def as_one(members: list[Table]) -> tuple[Frame, Group]:
+    plane, (whole, *rest) = in_common_plane(members)
+    for group in rest:
+        whole = join(whole, group)
+    return plane, whole
+
+
 def merge(members: list[Table]) -> Table:
     """Each tuple as one object: `chi2`, `log_evidence`, and `ra`, `dec` and covariance of its mean.
 
     Members are tables of equal length with `ra`, `dec` and a covariance.
     """
-    plane, (whole, *rest) = in_common_plane(members)
-    for group in rest:
-        whole = join(whole, group)
+    plane, whole = as_one(members)
     mean = plane.shifted(whole.x, whole.y)
     ra, dec = mean.degrees()
     errors = (

@@ -1,0 +1,3 @@
+from chimatch._cli import main
+
+main()

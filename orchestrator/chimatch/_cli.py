@@ -1,0 +1,98 @@
+"""The chimatch command. Each sub-command is imported only when it is used."""
+
+import importlib
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from chimatch_kernel.problems import BUSY, ChimatchError
+
+COMMANDS = (
+    *("run", "match", "load", "export", "status", "report", "purity", "check", "merge", "prune", "simulate"),
+    *("install", "psql", "dsn", "server"),
+)
+FAILED, BAD_INPUT, ALREADY_RUNNING, TRY_LATER, INTERRUPTED = 1, 2, 3, 4, 130
+# Where a command that logs in JSON says so, for its error to follow suit.
+JSON_LOGS: list[bool] = []
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            from chimatch_kernel.problems import suggestion
+
+            raise click.UsageError(f'There is no command "{cmd_name}". {suggestion(cmd_name, COMMANDS)}', ctx)
+        return importlib.import_module(f"chimatch._commands.{cmd_name}").command  # type: ignore[no-any-return]
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(package_name="chimatch", prog_name="chimatch")
+def chimatch() -> None:
+    """Find which entries of several sky catalogues are the same object, and how sure that is."""
+
+
+def _as_problem(error: Exception) -> tuple[ChimatchError, int]:
+    import psycopg
+
+    from chimatch._running import is_passing
+
+    if isinstance(error, ChimatchError):
+        problem, code = error, ALREADY_RUNNING if error.sqlstate == BUSY else BAD_INPUT
+    elif isinstance(error, psycopg.Error):
+        message = error.diag.message_primary or " ".join(str(error).split())
+        hint = (
+            error.diag.message_hint
+            or "Mend that and run again. The last result is as it was, and finished tiles are kept."
+        )
+        problem, code = (
+            ChimatchError(message, hint, error.diag.message_detail, error.sqlstate or "08006"),
+            FAILED,
+        )
+    elif isinstance(error, OSError):
+        problem, code = (
+            ChimatchError(
+                str(error), "Check the path, your rights to it, and the free space.", sqlstate="58030"
+            ),
+            FAILED,
+        )
+    else:
+        raise error
+    return problem, TRY_LATER if is_passing(error) else code
+
+
+def _fail(problem: ChimatchError, code: int) -> NoReturn:
+    if JSON_LOGS:
+        from chimatch._reporting import json_line
+
+        fields = {name: getattr(problem, name) for name in ("message", "detail", "hint", "sqlstate")}
+        json_line("error", exit_code=code, **fields)
+    print(f"ERROR: {problem}", file=sys.stderr)
+    sys.exit(code)
+
+
+def main() -> None:
+    # Tasks run side by side already, and starting a pool of BLAS threads delays every command.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        code = chimatch.main(prog_name="chimatch", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        _fail(
+            ChimatchError("interrupted", "Run the same command again to go on.", sqlstate="57014"),
+            INTERRUPTED,
+        )
+    except Exception as error:
+        _fail(*_as_problem(error))
+    sys.exit(code if isinstance(code, int) else 0)

@@ -1,0 +1,45 @@
+"""chimatch check."""
+
+from contextlib import closing
+
+import click
+
+from chimatch._commands.options import dsn_option, match_name, opened, workers_option
+
+
+@click.command("check")
+@click.argument("match")
+@click.option("--catalogue", metavar="NAME", help="The one to shift. By default the anchor, else the first.")
+@click.option(
+    "--by-arcsec", type=float, metavar="ARCSEC", help="By default 20, or more where errors are large."
+)
+@workers_option
+@dsn_option
+def command(
+    match: str, catalogue: str | None, by_arcsec: float | None, workers: int | None, dsn: str | None
+) -> None:
+    """Shift a catalogue of MATCH (a name or a job file), and count chance tuples beside those predicted."""
+    from chimatch._running import Workforce, take_lock
+    from chimatch._workers import ClientHost
+    from chimatch_engine.chance_check import check_chance
+    from chimatch_engine.summary import aligned
+
+    name = match_name(match)
+    with opened(dsn) as session, closing(Workforce(workers).pool(dsn)) as pool:
+        take_lock(session, name)
+        found = check_chance(ClientHost(session, dsn, pool), name, catalogue, by_arcsec)
+    click.echo(f"With {found[0]['shifted']} shifted {found[0]['shift_arcsec']:.3g} arcsec north:")
+    rows = [["sub-match", "counted", "predicted", "counting noise", "ratio"]]
+    for row in found:
+        counted, predicted = row["counted"], row["predicted"]
+        ratio = f"{counted / predicted:.2f}" if predicted else "-"
+        rows.append(
+            [
+                "+".join(row["catalogues"]),
+                f"{counted:,}",
+                f"{predicted:,.1f}",
+                f"{predicted**0.5:,.1f}",
+                ratio,
+            ]
+        )
+    click.echo("\n".join(aligned(rows)))

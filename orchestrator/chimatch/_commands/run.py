@@ -1,0 +1,46 @@
+"""chimatch run."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from chimatch._cli import JSON_LOGS
+from chimatch._commands.options import dsn_option, workers_option
+from chimatch._reporting import LOG_FORMATS, reporter_for
+
+
+@click.command("run")
+@click.argument("job", metavar="JOB.toml", type=click.Path(path_type=Path))
+@click.option(
+    "--out", metavar="FILE", type=click.Path(path_type=Path), help="Also export the result, by suffix."
+)
+@workers_option
+@click.option("--force", is_flag=True, help="Match even if nothing has changed.")
+@click.option("--replace", is_flag=True, help="Load over other jobs' tables of the same names.")
+@click.option(
+    "--tile-size", type=click.IntRange(1), metavar="N", help="Sources and tuples in a tile. Default: 80000."
+)
+@click.option(
+    "--retries", type=click.IntRange(0), default=8, metavar="N", help="After passing faults. Default: 8."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask cluster.")
+@click.option(
+    "--replica",
+    "replicas",
+    metavar="DSN",
+    multiple=True,
+    help="A streaming replica to read from. Repeatable.",
+)
+@click.option(
+    "--log-format", type=click.Choice(LOG_FORMATS), default="auto", help="auto is plain off a terminal."
+)
+@dsn_option
+def command(job: Path, dsn: str | None, log_format: str, **options: Any) -> None:
+    """Load, register, match and publish what a job file describes."""
+    from chimatch._job import read_job
+    from chimatch._running import run_job
+
+    if log_format == "json":
+        JSON_LOGS.append(True)
+    run_job(read_job(job), dsn, reporter=reporter_for(log_format), **options)

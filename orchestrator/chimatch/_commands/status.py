@@ -1,0 +1,87 @@
+"""chimatch status."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from chimatch._commands.options import dsn_option, match_name, opened
+
+if TYPE_CHECKING:
+    from chimatch._session import ClientSession
+
+_RUNS_SHOWN = 10
+
+
+@click.command("status")
+@click.argument("match", required=False)
+@click.option("--left-out", is_flag=True, help="List the match's unusable rows as CSV, with their reasons.")
+@click.option("--json", "as_json", is_flag=True, help="Print the runs as rows of chimatch.runs.")
+@dsn_option
+def command(match: str | None, left_out: bool, as_json: bool, dsn: str | None) -> None:
+    """Show each match's last run, or the runs of one MATCH (a name or a job file)."""
+    from chimatch_engine import registry
+    from chimatch_engine.history import last_published
+    from chimatch_engine.summary import aligned, summary_lines
+
+    if left_out and match is None:
+        raise click.UsageError("--left-out needs a match.")
+    name = None if match is None else match_name(match)
+    with opened(dsn) as session:
+        if name is not None:
+            registry.row_of(session, "match", name)
+            if left_out:
+                return _list_left_out(session, name)
+        runs = _runs(session, name)
+        published = None if name is None else last_published(session, name)
+    if as_json:
+        return click.echo(json.dumps(runs, indent=1))
+    header = ["match", "run", "state", "started (UTC)", "seconds", "rows", "warnings", "progress"]
+    click.echo("\n".join(aligned([header, *map(_cells, runs)])) if runs else "There are no runs yet.")
+    if runs and name is not None and runs[0]["error"]:
+        click.echo(f"\nRun {runs[0]['id']} stopped: {runs[0]['error']}")
+    if published is not None:
+        timings = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in published["timings"].items())
+        click.echo("\n".join([f"\nRun {published['id']}: {timings}", *summary_lines(published)]))
+        for warning in published["warnings"]:
+            click.echo(f"WARNING: {warning}")
+
+
+def _runs(session: "ClientSession", name: str | None) -> list[dict[str, Any]]:
+    session.query("SET TimeZone = 'UTC'")
+    rows = session.query(
+        """SELECT to_jsonb(r) AS run FROM (
+               SELECT *, row_number() OVER (PARTITION BY match ORDER BY id DESC) AS place FROM chimatch.runs
+               WHERE match = coalesce($1::text, match)) r
+           WHERE place <= $2::int ORDER BY match, id DESC""",
+        *(name, 1 if name is None else _RUNS_SHOWN),
+    )
+    return [{key: field for key, field in row["run"].items() if key != "place"} for row in rows]
+
+
+def _cells(run: dict[str, Any]) -> list[str]:
+    tasks = "" if run["tasks_total"] is None else f" {run['tasks_done']:,} of {run['tasks_total']:,}"
+    return [
+        run["match"],
+        str(run["id"]),
+        run["state"],
+        run["started"][:19].replace("T", " "),
+        f"{sum(run['timings'].values()):,.1f}",
+        f"{run['counts']['rows']:,}" if run["counts"] else "",
+        str(len(run["warnings"]) or ""),
+        (run["phase"] or "") + tasks,
+    ]
+
+
+def _list_left_out(session: "ClientSession", name: str) -> None:
+    import csv
+    import sys
+
+    from chimatch_engine.lookups import left_out
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["catalogue", "id", "reason"])
+    with session.transaction():
+        session.query("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        for columns in left_out(session, name):
+            writer.writerows([cell.decode() for cell in row] for row in zip(*columns, strict=True))

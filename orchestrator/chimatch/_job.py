@@ -1,0 +1,71 @@
+"""Job files: reading one, and checking all of it that needs no database."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from chimatch._loading import READER_KEYS
+from chimatch_engine.catalogue_keys import check_keys
+from chimatch_engine.match import checked_settings
+from chimatch_kernel.problems import BAD_FILE, ChimatchError, suggestion
+
+# A catalogue has exactly one of these.
+ORIGINS = ("file", "table", "result")
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    # The job's own keys, without name and catalogues.
+    settings: dict[str, Any]
+    catalogues: dict[str, dict[str, Any]]
+    # What the names of files are relative to.
+    folder: Path
+
+    def match_settings(self) -> dict[str, Any]:
+        return {key: setting for key, setting in self.settings.items() if key != "output"}
+
+    def check(self) -> None:
+        checked_settings(self.name, list(self.catalogues), self.match_settings())
+        for name, keys in self.catalogues.items():
+            check_keys(name, keys, (*ORIGINS, *READER_KEYS))
+            origins = [key for key in ORIGINS if key in keys]
+            if len(origins) != 1:
+                raise ChimatchError(
+                    f'catalogue "{name}" has {" and ".join(origins) or "neither a file nor a table"}',
+                    hint='Give it one of file = "name.fits", table = "schema.name" or result = "an_earlier_match".',
+                )
+            if origins != ["file"] and (unused := [key for key in READER_KEYS if key in keys]):
+                raise ChimatchError(
+                    f'catalogue "{name}" has the key "{unused[0]}", which is only for files',
+                    hint="A table's positions are numbers in degrees. A view can convert them.",
+                )
+
+
+def read_job(path: Path) -> Job:
+    try:
+        data = path.read_bytes()
+        content = tomllib.loads(
+            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+    except OSError as error:
+        raise ChimatchError(
+            f"cannot read the job file {path}: {error.strerror}", "Check its path.", sqlstate=BAD_FILE
+        ) from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise ChimatchError(
+            f"{path} is not a job file in TOML: {error}",
+            hint="Save it as UTF-8, with text in double quotes. To match files without a job file, use chimatch match.",
+            sqlstate=BAD_FILE,
+        ) from None
+    catalogues = content.pop("catalogues", {})
+    for key in content:
+        if isinstance(content[key], dict):
+            raise ChimatchError(f'unknown section "{key}" in {path}', hint=suggestion(key, ["catalogues"]))
+    if not isinstance(catalogues, dict) or not all(isinstance(keys, dict) for keys in catalogues.values()):
+        raise ChimatchError(
+            f"the catalogues of {path} are not sections",
+            hint="Start each with a line such as [catalogues.xmm].",
+        )
+    return Job(content.pop("name", path.stem), content, catalogues, path.absolute().parent)

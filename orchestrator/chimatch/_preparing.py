@@ -1,0 +1,129 @@
+"""Brings a job into the database: loads its files, registers its catalogues and defines its match."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from chimatch import _moc
+from chimatch._job import ORIGINS, Job
+from chimatch._loading import Loaded, load
+from chimatch._reporting import Reporter
+from chimatch._session import ClientSession
+from chimatch_engine import registry
+from chimatch_engine.inputs import Definition
+from chimatch_engine.match import Match
+from chimatch_engine.relations import UNKNOWN_TABLE
+from chimatch_engine.session import identifier, value
+from chimatch_kernel.problems import DENIED, ChimatchError, suggestion
+
+
+@dataclass
+class Prepared:
+    match: Match
+    definitions: list[Definition] = field(default_factory=list)
+    loaded: dict[str, Loaded] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def prepare(session: ClientSession, job: Job, replace: bool, reporter: Reporter) -> Prepared:
+    """The session still has the user's search path, and gets the engine's here."""
+    current_schema = value(session, "SELECT pg_catalog.current_schema()")
+    tables = {
+        name: _table(session, name, keys["table"]) for name, keys in job.catalogues.items() if "table" in keys
+    }
+    session.configured()
+    result = registry.result_name(session, job.name, job.settings.get("output"), current_schema)
+    prepared = Prepared(
+        registry.new_match(job.name, list(job.catalogues), result, _inlined(job, job.match_settings()))
+    )
+    registry.check_may_define(session, prepared.match)
+    for name, given in job.catalogues.items():
+        keys = _inlined(job, {key: setting for key, setting in given.items() if key not in ORIGINS})
+        notes: list[str] = []
+        warnings: list[str] = []
+        if "file" in given:
+            progress = partial(reporter.progress, f"load {name}")
+            source = _files(job, name, given["file"])
+            loaded = load(
+                session.connection, name, source, keys, job=job.name, replace=replace, progress=progress
+            )
+            prepared.loaded[name] = loaded
+            tables[name], keys, notes, warnings = loaded.table, loaded.settings, loaded.notes, loaded.warnings
+        elif "result" in given:
+            from chimatch_engine.merged import merge
+
+            schema, table, usual = merge(session, str(given["result"]), None, None)
+            tables[name], keys = (schema, table), usual | keys
+        selection, more_notes, more_warnings = registry.resolved(session, name, *tables[name], keys)
+        # Building the index here would block the table's writers.
+        if "table" in given and (statement := registry.index_statement(session, selection)):
+            more_notes.append(registry.index_warning(selection, statement))
+        for note in dict.fromkeys(notes + more_notes):
+            reporter.note(note)
+        prepared.warnings += dict.fromkeys(warnings + more_warnings)
+        prepared.definitions.append(registry.definition_of(selection))
+    pinned = dict(zip(job.catalogues, prepared.definitions, strict=True))
+    with session.transaction():
+        registry.store_match(session, prepared.match, pinned)
+        for name in sorted(pinned):
+            _offer(session, job.name, name, pinned[name])
+    return prepared
+
+
+def _inlined(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
+    footprint = keys.get("footprint")
+    return keys | {"footprint": _moc.inline(footprint, job.folder)} if isinstance(footprint, str) else keys
+
+
+def _files(job: Job, name: str, given: Any) -> Any:
+    """Paths from the job's folder. Anything else is a table in memory, which the loader judges."""
+    if isinstance(given, int | float | dict) or (
+        isinstance(given, list) and not all(isinstance(g, str | Path) for g in given)
+    ):
+        raise ChimatchError(
+            f'the file of catalogue "{name}" cannot be {given!r}', hint="Give a name, or a list of names."
+        )
+    if isinstance(given, str | Path):
+        return job.folder / Path(given).expanduser()
+    return [job.folder / Path(each).expanduser() for each in given] if isinstance(given, list) else given
+
+
+def _table(session: ClientSession, catalogue: str, text: Any) -> tuple[str, str]:
+    parts = registry.name_parts(session, "table", text)
+    named = """SELECT ARRAY[n.nspname, c.relname]::pg_catalog.text[] AS name, c.oid::pg_catalog.regclass::text AS shown
+               FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace"""
+    by_name = f"{named} WHERE n.nspname = $1::text AND c.relname = $2::text"
+    found = (
+        value(session, by_name, *parts)
+        if len(parts) == 2
+        else value(session, f"{named} WHERE c.oid = pg_catalog.to_regclass($1::text)", identifier(*parts))
+    )
+    if found is None:
+        known = session.query(
+            f"""{named} WHERE c.relkind IN ('r', 'p', 'm', 'v') AND NOT c.relispartition
+                  AND n.nspname !~ '^(pg_|information_schema$|chimatch$)' AND pg_catalog.has_table_privilege(c.oid, 'SELECT')"""
+        )
+        raise ChimatchError(
+            f'catalogue "{catalogue}" needs the table {text}, which does not exist',
+            hint=suggestion(text, [row["shown"] for row in known]),
+            sqlstate=UNKNOWN_TABLE,
+        )
+    return found[0], found[1]
+
+
+def _offer(session: ClientSession, match: str, name: str, definition: Definition) -> None:
+    """Registers the catalogue for use from SQL, unless another role or another match relies on that name."""
+    relied_on = value(
+        session,
+        """SELECT EXISTS (SELECT FROM chimatch._matches
+                          WHERE definition -> 'catalogues' ? $1::text AND NOT pinned ? $1::text AND name <> $2::text)
+                  OR EXISTS (SELECT FROM chimatch._catalogues WHERE name = $1::text AND owner <> current_user)""",
+        *(name, match),
+    )
+    try:
+        if not relied_on:
+            registry.store_catalogue(session, name, definition)
+    except ChimatchError as error:
+        if error.sqlstate != DENIED:
+            raise

@@ -1,0 +1,73 @@
+"""The engine's session on a psycopg connection."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import psycopg
+from psycopg.rows import dict_row
+
+from chimatch._connection import connect
+from chimatch._loading.binary_copy import HEADER, TRAILER, encoded
+from chimatch._readers.cells import DOUBLE, TEXT, Cells
+from chimatch_engine.catalogue import Column
+from chimatch_engine.selection import INTEGERS
+from chimatch_engine.session import Row, apply_settings, engine_settings, identifier
+from chimatch_engine.text_rows import insert_as_text
+from chimatch_kernel.arrays import Table, length, slices
+
+_ROWS_AT_ONCE = 4096
+_LONG_RUNNING = {
+    # A dead orchestrator's locks go within a second, even in the middle of a query.
+    "client_connection_check_interval": "1s",
+    # The connection that holds a run's snapshot or its lock waits for the others.
+    "idle_in_transaction_session_timeout": "0",
+    "idle_session_timeout": "0",
+    "default_transaction_isolation": "read committed",
+}
+
+
+def _wire_type(column: Column) -> str | None:
+    """The type whose binary form the column takes, if the encoder has one."""
+    if column.type.startswith("character"):
+        return TEXT
+    return column.type if column.type in (*INTEGERS, DOUBLE, f"{DOUBLE}[]", TEXT, "boolean") else None
+
+
+class ClientSession:
+    def __init__(self, connection: psycopg.Connection) -> None:
+        self.connection = connection
+
+    @classmethod
+    def open(cls, dsn: str | None) -> "ClientSession":
+        return cls(connect(dsn)).configured()
+
+    def configured(self) -> "ClientSession":
+        apply_settings(self, engine_settings(self) | _LONG_RUNNING, local=False)
+        return self
+
+    def query(self, statement: str, *parameters: Any) -> list[Row]:
+        with psycopg.RawCursor(self.connection, row_factory=dict_row) as cursor:
+            cursor.execute(statement.encode(), parameters, binary=True, prepare=False)
+            return cursor.fetchall() if cursor.description is not None else []
+
+    def insert(self, table: str, columns: list[Column], batches: Iterable[Table]) -> None:
+        for batch in batches:
+            given = {column.name: _wire_type(column) for column in columns if column.name in batch}
+            if None in given.values():
+                insert_as_text(self, table, columns, [batch])
+                continue
+            statement = f"COPY {table} ({', '.join(map(identifier, given))}) FROM STDIN (FORMAT binary)"
+            with self.connection.cursor() as cursor, cursor.copy(statement.encode()) as copy:
+                copy.write(HEADER)
+                for rows in slices(length(batch), _ROWS_AT_ONCE):
+                    copy.write(
+                        encoded([(kind or TEXT, Cells(batch[name][rows])) for name, kind in given.items()])
+                    )
+                copy.write(TRAILER)
+
+    def transaction(self) -> AbstractContextManager[object]:
+        return self.connection.transaction()
+
+    def close(self) -> None:
+        self.connection.close()

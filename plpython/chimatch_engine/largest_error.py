@@ -1,0 +1,55 @@
+"""A catalogue's largest error, which sets how far a lookup must search to lose nothing."""
+
+from typing import Any
+
+from . import relations
+from .chunks import plan_scan
+from .outliers import largest_error_arcsec
+from .selection import Selection
+from .session import Session, value
+from .sources import MAX_ERROR_ARCSEC, sources_of
+from .survey import reach_terms
+
+# The write counters of other sessions arrive a few seconds late, so a table this small is always measured.
+_FEWEST_BLOCKS_TO_REMEMBER = 200
+_remembered: dict[str, dict[str, Any]] = {}
+
+
+def _writes(session: Session, selection: Selection) -> str | None:
+    """A figure that changes when rows are added or changed, if the table has one worth trusting."""
+    relation = selection.relation
+    if not relation.versioned or sum(relations.blocks(session, relation)) < _FEWEST_BLOCKS_TO_REMEMBER:
+        return None
+    return str(
+        value(
+            session,
+            f"""SELECT string_agg(concat_ws(' ', pg_relation_filenode(oid), pg_relation_size(oid),
+                           pg_stat_get_tuples_inserted(oid) + pg_stat_get_xact_tuples_inserted(oid),
+                           pg_stat_get_tuples_updated(oid) + pg_stat_get_xact_tuples_updated(oid)), ',' ORDER BY oid)
+                FROM {relations.FAMILY} c""",
+            relation.oid,
+        )
+    )
+
+
+def largest_error(session: Session, selection: Selection, stored: dict[str, Any] | None) -> dict[str, Any]:
+    """`arcsec` and the `writes` that it holds for: as stored, as this session last found it, or from a scan."""
+    writes, key = _writes(session, selection), repr((selection.relation.oid, selection.catalogue))
+    for known in (stored, _remembered.get(key)):
+        if writes is not None and known is not None and known["writes"] == writes:
+            return known
+    _remembered[key] = {"writes": writes, "arcsec": min(_measure(session, selection), MAX_ERROR_ARCSEC)}
+    return _remembered[key]
+
+
+def _measure(session: Session, selection: Selection) -> float:
+    if selection.catalogue.convention == "first":
+        scan = plan_scan(session, selection, None)
+        chunks = (sources_of(selection, scan.rows(session, chunk))[0] for chunk in range(len(scan.chunks)))
+        return max(float((sources["xx"] + sources["yy"]).max(initial=0)) for sources in chunks) ** 0.5  # type: ignore[no-any-return]
+    terms = reach_terms(selection, errors=True)
+    maxima = ", ".join(
+        f"coalesce(max(nullif({term}, 'Infinity')), 0) AS m{i}" for i, term in enumerate(terms.values())
+    )
+    largest = session.query(f"SELECT {maxima} {selection.source()}")[0].values() if terms else ()
+    return float(largest_error_arcsec(selection, dict(zip(terms, largest, strict=True)))["xx"][0] ** 0.5)

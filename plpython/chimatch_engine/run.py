@@ -1,0 +1,177 @@
+"""A run from start to end. The orchestrator and CALL chimatch.run both come here."""
+
+import json
+import time
+from dataclasses import replace
+from typing import Any
+
+from chimatch_kernel.problems import ChimatchError
+
+from . import object_views, publishing, relations
+from .history import Record, last_published
+from .inputs import Definition, Inputs, bind
+from .learning import learn_model
+from .match import Match
+from .outcome import counts_of, prior_rows, warnings_of
+from .pieces import Shelf, drop_all_but, json_array, json_of
+from .plan import Plan
+from .publishing import Target
+from .reading import check_ids
+from .result import result_columns
+from .scoring import WRITTEN_KINDS, Scoring, score_all
+from .session import Session
+from .staging import State, look, stage
+from .tasks import Host, Step, Totals, perform_all
+from .tiles import Staged, match_tile
+
+DEFAULT_TILE_SIZE = 80_000
+_LONGEST_WAIT_FOR_READERS_S = 120
+
+
+def settings_of(match: Match, definitions: list[Definition]) -> dict[str, Any]:
+    """As chimatch.runs shows them."""
+    catalogues = [{"name": name} | d.as_json() for name, d in zip(match.catalogues, definitions, strict=True)]
+    return match.settings() | {"result": [match.result_schema, match.result_table], "catalogues": catalogues}
+
+
+def run_match(
+    host: Host,
+    record: Record,
+    match: Match,
+    definitions: list[Definition],
+    force: bool = False,
+    tile_size: int | None = None,
+    warnings: list[str] | None = None,
+) -> None:
+    """Publishes a result, or records that the last one still holds. The caller holds the match's lock."""
+    if tile_size is not None and tile_size < 1:
+        raise ChimatchError(f"tile_size cannot be {tile_size}", hint=f"The default is {DEFAULT_TILE_SIZE}.")
+    session = host.session
+    inputs = bind(session, match, definitions)
+    targets = _targets(session, inputs)
+    earlier = None if force else _standing_run(session, targets)
+
+    def read() -> tuple[State, tuple[Plan, Totals] | None]:
+        state = look(host, inputs)
+        if earlier is not None and earlier["digest"] == state.digest:
+            return state, None
+        return state, stage(host, state, tile_size or DEFAULT_TILE_SIZE)
+
+    state, staged_now = host.in_snapshot(read)
+    if staged_now is None:
+        assert earlier is not None
+        publishing.drop_pending(session, match.name)
+        record.finish(
+            "unchanged", **{key: earlier[key] for key in ("counts", "calibration", "warnings", "notes")}
+        )
+        return
+    plan, totals = staged_now
+    work = Shelf(match.name, f"{plan.stage}:{state.digest}")
+    drop_all_but(session, match.name, ["plan", plan.stage, work.stage])
+    staged = matched(host, plan, totals, work)
+    model, messages = learn_model(host, staged, totals)
+
+    started = time.monotonic()
+    targets = _with_pending_tables(host, record, work, targets)
+    totals.add(score_all(host, Scoring(staged, model, targets[0].pending_sql)).tallies())
+    counts = counts_of(plan, model.priors, totals)
+    if match.max_speed_mas_yr:
+        from .moving_tuples import write_movers
+
+        counts["movers"] = write_movers(host, staged, model, targets[1])
+    warnings = [*(warnings or []), *warnings_of(plan, model.priors, totals), *messages]
+    host.progress("publish", 0, 1)
+    # Waiting is worth about as long as copying the rows would take.
+    patience = min((time.monotonic() - started) / 2, _LONGEST_WAIT_FOR_READERS_S)
+    may_swap = host.checkpoint() and publishing.wait_for_old_snapshots(session, patience)
+    with session.transaction():
+        warnings += _publish(session, match, targets, may_swap, prior_rows(plan, model.priors, totals))
+        work.drop(session)
+        record.finish(
+            "published",
+            digest=state.digest,
+            counts=counts | {"resumed": record.resumed},
+            calibration=plan.facts.get("calibration"),
+            warnings=warnings,
+            notes=plan.facts["notes"],
+        )
+
+
+def matched(host: Host, plan: Plan, totals: Totals, work: Shelf) -> Staged:
+    """Matches every tile, and adds their statistics to those of the reading."""
+    check_ids(host, plan)
+    plan.shelf.drop(host.session, "keys")
+    staged = Staged.of(plan, totals, work)
+    for answer in perform_all(host, Step("match", match_tile, staged, work), range(len(plan.tiles))):
+        totals.add(answer)
+    return staged
+
+
+def _targets(session: Session, inputs: Inputs) -> list[Target]:
+    match = inputs.match
+    targets = [Target(match.name, match.result_schema, match.result_table, result_columns(inputs))]
+    if match.max_speed_mas_yr:
+        from .moving_tuples import mover_columns
+
+        targets.append(
+            Target(match.name, match.result_schema, f"{match.result_table}_movers", mover_columns(inputs))
+        )
+    for target in targets:
+        publishing.check_destination(session, match.name, target.schema, target.table)
+    if match.exclusive:
+        object_views.check_names(session, targets[0])
+    return targets
+
+
+def _standing_run(session: Session, targets: list[Target]) -> dict[str, Any] | None:
+    """The last published run, if its tables are still there."""
+    if all(publishing.partitions(session, t.match, t.schema, t.table) for t in targets):
+        return last_published(session, targets[0].match)
+    return None
+
+
+def _with_pending_tables(host: Host, record: Record, work: Shelf, targets: list[Target]) -> list[Target]:
+    """The tables that an earlier try was filling, or else empty ones."""
+    session = host.session
+    for piece in work.get(session, "pending", 0):
+        resumed = [replace(t, pending=name) for t, name in zip(targets, json_of(piece["names"]), strict=True)]
+        if all(relations.find(session, target.schema, target.pending) for target in resumed):
+            return resumed
+    fresh = []
+    with session.transaction():
+        publishing.drop_pending(session, work.match)
+        for kind in ("pending", *WRITTEN_KINDS):
+            work.drop(session, kind)
+        for target in targets:
+            stem = target.table.encode()[:36].decode(errors="ignore")
+            name = f"{stem}_{'movers_' * bool(fresh and stem != target.table)}rows_{record.id}"
+            # Runs are numbered from 1 again after DROP EXTENSION, while their results stay.
+            while any(relations.find(session, target.schema, taken) for taken in (name, f"{name}_")):
+                name += "x"
+            fresh.append(replace(target, pending=name))
+            publishing.create_pending(session, fresh[-1])
+        work.put(session, "pending", 0, {0: {"names": json_array([target.pending for target in fresh])}})
+    host.checkpoint()
+    return fresh
+
+
+def _publish(
+    session: Session, match: Match, targets: list[Target], may_swap: bool, priors: list[dict[str, Any]]
+) -> list[str]:
+    object_views.drop_outdated(session, targets[0])
+    warnings = [warning for target in targets for warning in publishing.publish(session, target, may_swap)]
+    movers = replace(targets[0], table=f"{match.result_table}_movers")
+    if len(targets) == 1 and publishing.partitions(session, match.name, movers.schema, movers.table):
+        session.query(f"DELETE FROM {movers.sql}")
+    if match.exclusive:
+        object_views.create(session, targets[0], match.catalogues)
+    session.query("DELETE FROM chimatch._priors WHERE match = $1::text", match.name)
+    session.query(
+        """INSERT INTO chimatch._priors (match, place, catalogues, hypothesis, expected, prior)
+           SELECT $1::text, place, catalogues, hypothesis, expected, prior
+           FROM ROWS FROM (jsonb_to_recordset($2::text::jsonb)
+                           AS (catalogues text[], hypothesis text, expected float8, prior float8))
+                WITH ORDINALITY AS p(catalogues, hypothesis, expected, prior, place)""",
+        *(match.name, json.dumps(priors)),
+    )
+    return warnings

@@ -1,0 +1,83 @@
+"""A finished run in a few lines of text, for a terminal or for psql's notices."""
+
+from typing import Any
+
+
+def summary_lines(run: dict[str, Any]) -> list[str]:
+    counts, result = run["counts"], ".".join(run["settings"]["result"])
+    if run["state"] == "unchanged":
+        return [f"{run['match']}: nothing has changed, so nothing was matched. {result} is up to date."]
+    lines = [
+        _catalogue_line(c["name"], counts["catalogues"][c["name"]]) for c in run["settings"]["catalogues"]
+    ]
+    lines += [
+        _calibration_line(entry)
+        for entry in (run["calibration"] or {}).get("catalogues", [])
+        if entry["fitted"]
+    ]
+    lines += [_pair_line(entry) for entry in (run["calibration"] or {}).get("pairs", [])]
+    lines += _table(counts["sub_matches"])
+    if "islands" in counts:
+        lines.append(
+            "Islands: {number:,}, the largest of {largest:,} sources; {approximated:,} approximated.".format(
+                **counts["islands"]
+            )
+        )
+    if "movers" in counts:
+        lines.append(
+            "Moving tuples: {tuples:,}, about {chance:,.1f} by chance, in ".format(**counts["movers"])
+            + f"{result}_movers."
+        )
+    if resumed := sum(done for phase, done in counts["resumed"].items() if phase not in ("read", "ids")):
+        lines.append(f"Resumed: {resumed:,} tasks of an earlier run were not done again.")
+    return [*lines, f"Published {counts['rows']:,} row{'s' * (counts['rows'] != 1)} to {result}."]
+
+
+def _catalogue_line(name: str, counts: dict[str, Any]) -> str:
+    about = "about " * counts["sampled"]
+    line = f"{name}: {about}{counts['used']:,} of {counts['rows']:,} rows used"
+    line += "" if counts["whole_table_read"] else " (only those near the footprint were read)"
+    left_out = ", ".join(f"{about}{n:,} {reason}" for reason, n in counts["left_out"].items())
+    return f"{line}; left out: {left_out}" if left_out else line
+
+
+def _calibration_line(entry: dict[str, Any]) -> str:
+    def figure(name: str) -> str:
+        return f"{entry[name]:.3f} ± {entry[f'{name}_error']:.3f}"
+
+    return (
+        f"{entry['name']}: offset {figure('offset_east_arcsec')} arcsec east and {figure('offset_north_arcsec')} north; "
+        f"errors times {figure('error_scale')}, plus {figure('systematic_arcsec')} arcsec"
+    )
+
+
+def _pair_line(entry: dict[str, Any]) -> str:
+    return f"{'+'.join(entry['catalogues'])}: with the measured tail, {entry['completeness']:.2%} of real pairs are found"
+
+
+def _table(sub_matches: list[dict[str, Any]]) -> list[str]:
+    rows = [["sub-match", "tuples", "real", "chance", "median chi", "area (deg2)", "sources in it"]]
+    for own in sub_matches:
+        rows.append(
+            [
+                "+".join(own["catalogues"]),
+                f"{own['tuples']:,}",
+                f"{own['real']:,.1f}",
+                f"{own['chance']:,.1f}" if own["chance"] >= 1 else f"{own['chance']:.3f}",
+                "-" if own["median_chi"] is None else f"{own['median_chi']:.2f}",
+                f"{own['area_deg2']:.{4 if own['area_deg2'] < 1e4 else 5}g}{' (estimated)' * own['area_estimated']}",
+                " / ".join(f"{n:,}" for n in own["sources"]),
+            ]
+        )
+    return aligned(rows)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            [row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]
+        ).rstrip()
+        for row in rows
+    ]

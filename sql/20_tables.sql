@@ -1,0 +1,132 @@
+-- The extension's state. Every function runs with its caller's rights, and row security keeps roles apart. A role
+-- can write its own rows directly, so the engine treats all that it reads from here as untrusted text.
+
+CREATE FUNCTION chimatch._acts_for(owner name) RETURNS boolean
+LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_catalog.pg_roles r
+               WHERE (r.rolname = owner AND pg_has_role(r.oid, 'USAGE')) OR (r.rolname = current_user AND r.rolsuper));
+COMMENT ON FUNCTION chimatch._acts_for IS 'Private. Whether the caller has the rights of the named role.';
+
+CREATE FUNCTION chimatch._may_read(schema_name text, table_name text) RETURNS boolean
+LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+               WHERE n.nspname = schema_name AND c.relname = table_name
+                 AND has_schema_privilege(n.oid, 'USAGE') AND has_any_column_privilege(c.oid, 'SELECT'));
+COMMENT ON FUNCTION chimatch._may_read IS 'Private. Whether the caller may read a table.';
+
+CREATE FUNCTION chimatch._lock_key(match text) RETURNS bigint
+LANGUAGE sql IMMUTABLE
+RETURN hashtextextended('chimatch ' || match, 0) & 9223372036854775807;
+COMMENT ON FUNCTION chimatch._lock_key IS 'Private. The advisory lock that a run of this match holds.';
+
+-- Owners and tables are kept by name, so that a dump restores into a cluster that lacks them.
+CREATE TABLE chimatch._catalogues (
+    name text PRIMARY KEY,
+    owner name NOT NULL DEFAULT current_user,
+    definition jsonb NOT NULL,
+    largest_error jsonb
+);
+
+CREATE TABLE chimatch._matches (
+    name text PRIMARY KEY,
+    owner name NOT NULL DEFAULT current_user,
+    definition jsonb NOT NULL,
+    -- The definitions of the catalogues that a job file gave, by name.
+    pinned jsonb NOT NULL
+);
+
+CREATE SEQUENCE chimatch._run_ids;
+
+CREATE TABLE chimatch._runs (
+    id bigint PRIMARY KEY DEFAULT nextval('chimatch._run_ids'),
+    match text NOT NULL REFERENCES chimatch._matches ON DELETE CASCADE,
+    state text NOT NULL DEFAULT 'running'
+        CHECK (state IN ('running', 'published', 'unchanged', 'failed', 'cancelled', 'interrupted')),
+    pid integer NOT NULL DEFAULT pg_backend_pid(),
+    started timestamptz NOT NULL DEFAULT clock_timestamp(),
+    finished timestamptz,
+    phase text,
+    tasks_done integer,
+    tasks_total integer,
+    settings jsonb NOT NULL,
+    counts jsonb,
+    calibration jsonb,
+    warnings text[] NOT NULL DEFAULT '{}',
+    notes text[] NOT NULL DEFAULT '{}',
+    timings jsonb NOT NULL DEFAULT '{}',
+    error text,
+    digest text
+);
+CREATE INDEX _runs_of_match ON chimatch._runs (match, id);
+
+CREATE TABLE chimatch._priors (
+    match text REFERENCES chimatch._matches ON DELETE CASCADE,
+    place integer,
+    catalogues text[] NOT NULL,
+    hypothesis text NOT NULL,
+    expected double precision NOT NULL,
+    prior double precision NOT NULL,
+    PRIMARY KEY (match, place)
+);
+
+CREATE TABLE chimatch._pieces (
+    match text REFERENCES chimatch._matches ON DELETE CASCADE,
+    stage text COLLATE "C",
+    kind text COLLATE "C",
+    tile integer,
+    part integer,
+    data bytea NOT NULL,
+    PRIMARY KEY (match, stage, kind, tile, part)
+);
+-- Floats do not compress.
+ALTER TABLE chimatch._pieces ALTER data SET STORAGE EXTERNAL;
+
+COMMENT ON TABLE chimatch._catalogues IS 'Private. See the view chimatch.catalogues.';
+COMMENT ON TABLE chimatch._matches IS 'Private. See the view chimatch.matches.';
+COMMENT ON TABLE chimatch._runs IS 'Private. See the view chimatch.runs.';
+COMMENT ON TABLE chimatch._priors IS 'Private. See the view chimatch.priors.';
+COMMENT ON TABLE chimatch._pieces IS 'Private. Packed tiles and the finished tasks of runs.';
+COMMENT ON SEQUENCE chimatch._run_ids IS 'Private. Numbers the runs.';
+
+SELECT pg_catalog.pg_extension_config_dump('chimatch._catalogues', '');
+SELECT pg_catalog.pg_extension_config_dump('chimatch._matches', '');
+SELECT pg_catalog.pg_extension_config_dump('chimatch._run_ids', '');
+SELECT pg_catalog.pg_extension_config_dump('chimatch._runs', '');
+SELECT pg_catalog.pg_extension_config_dump('chimatch._priors', '');
+-- Pieces are tied to the row versions of one database, and a run makes them again.
+SELECT pg_catalog.pg_extension_config_dump('chimatch._pieces', 'WHERE false');
+
+ALTER TABLE chimatch._catalogues ENABLE ROW LEVEL SECURITY;
+ALTER TABLE chimatch._matches ENABLE ROW LEVEL SECURITY;
+ALTER TABLE chimatch._runs ENABLE ROW LEVEL SECURITY;
+ALTER TABLE chimatch._priors ENABLE ROW LEVEL SECURITY;
+ALTER TABLE chimatch._pieces ENABLE ROW LEVEL SECURITY;
+
+CREATE FUNCTION chimatch._owns(match text) RETURNS boolean
+LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM chimatch._matches m WHERE m.name = match AND chimatch._acts_for(m.owner));
+COMMENT ON FUNCTION chimatch._owns IS 'Private. Whether the caller may change a match.';
+
+CREATE POLICY own ON chimatch._catalogues USING (chimatch._acts_for(owner));
+CREATE POLICY own ON chimatch._matches USING (chimatch._acts_for(owner));
+CREATE POLICY own ON chimatch._runs USING (chimatch._owns(match));
+CREATE POLICY own ON chimatch._priors USING (chimatch._owns(match));
+CREATE POLICY own ON chimatch._pieces USING (chimatch._owns(match));
+
+-- Whoever may read a table may use its registration, and whoever may read a result may see how it was made.
+CREATE POLICY readers ON chimatch._catalogues FOR SELECT
+    USING (chimatch._may_read(definition ->> 'schema', definition ->> 'table'));
+CREATE POLICY readers ON chimatch._matches FOR SELECT
+    USING (chimatch._may_read(definition -> 'result' ->> 0, definition -> 'result' ->> 1));
+CREATE POLICY readers ON chimatch._runs FOR SELECT
+    USING (state = 'published' AND chimatch._may_read(settings -> 'result' ->> 0, settings -> 'result' ->> 1));
+CREATE POLICY readers ON chimatch._priors FOR SELECT USING (match IN (SELECT name FROM chimatch._matches));
+
+GRANT SELECT, INSERT, UPDATE, DELETE ON chimatch._catalogues, chimatch._matches, chimatch._priors TO PUBLIC;
+GRANT SELECT, INSERT, DELETE ON chimatch._pieces TO PUBLIC;
+-- A role that could choose a run's id could take the next one from another role.
+GRANT SELECT, DELETE, INSERT (match, settings),
+      UPDATE (state, finished, phase, tasks_done, tasks_total, counts, calibration, warnings, notes, timings, error,
+              digest)
+    ON chimatch._runs TO PUBLIC;
+GRANT USAGE ON SEQUENCE chimatch._run_ids TO PUBLIC;
