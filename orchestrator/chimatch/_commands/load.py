@@ -1,6 +1,5 @@
 """chimatch load."""
 
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,6 +9,7 @@ from typing import Any
 import click
 
 from chimatch._loading import Progress, load
+from chimatch._naming import name_of_file
 
 
 @click.command("load")
@@ -38,7 +38,7 @@ def command(files: tuple[Path, ...], name: str | None, replace: bool, dsn: str |
     if keys["null_values"] is not None:
         keys["null_values"] = [word for word in keys["null_values"].split(",") if word]
     settings = {key: value for key, value in keys.items() if value not in (None, ())}
-    name = _name_of(files[0]) if name is None else name
+    name = name_of_file(files[0]) if name is None else name
     with connect(dsn) as connection, _progress_bar(name) as progress:
         loaded = load(connection, name, list(files), settings, replace=replace, progress=progress)
     for note in loaded.notes:
@@ -49,13 +49,6 @@ def command(files: tuple[Path, ...], name: str | None, replace: bool, dsn: str |
         click.echo(f'{name}: no columns look like position errors; to match it, add error = "circle(…)"')
     state = "is up to date, with" if loaded.reused else "now holds"
     click.echo(f"{'.'.join(loaded.table)} {state} {loaded.rows:,} row{'s' * (loaded.rows != 1)}.")
-
-
-def _name_of(path: Path) -> str:
-    """A name that needs no quotes in SQL."""
-    stem = re.sub(r"(?i)(\.[a-z]\w*)?(\.(gz|bz2|xz|zip))?$", "", path.absolute().name, count=1)
-    name = re.sub(r"[^a-z0-9]+", "_", stem.lower()).strip("_") or "catalogue"
-    return (f"cat_{name}" if name[0].isdigit() else name)[:40]
 
 
 @contextmanager

@@ -66,7 +66,8 @@ def from_parts(parts: list[Cells], has_sign: bool) -> Floats:
         negative = negative | (np.signbit(number) & ~np.isnan(number))
     # A coarse position leaves its seconds blank.
     seconds = np.nan_to_num(np.abs(numbers[2])) if numbers[2:] else np.zeros(len(negative))
-    return _combined(negative, np.abs(numbers[0]), np.abs(numbers[1]), seconds)
+    minutes = np.abs(numbers[1]) if numbers[1:] else seconds
+    return _combined(negative, np.abs(numbers[0]), minutes, seconds)
 
 
 def halves(found: Cells) -> tuple[Cells, Cells]:

@@ -34,6 +34,8 @@ def checked(settings: Mapping[str, Any]) -> dict[str, Any]:
             found[key] = words if words[1:] else words[0]
     if "file_table" in found:
         _require("file_table", found, type(found["file_table"]) in (int, str), "a table's number or name")
+        if str(found["file_table"]).isdecimal():
+            found["file_table"] = int(found["file_table"])
     if "format" in found:
         found["format"] = _FORMATS.get(found["format"], found["format"])
     if "position_unit" in found:

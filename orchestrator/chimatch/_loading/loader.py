@@ -83,7 +83,7 @@ def _reusable(
         return None
     if plan.ids not in (earlier.plan["ids"], [earlier.id]):
         return None
-    check_numbers(plan, columns, earlier.doubts)
+    check_numbers(settings, columns, earlier.doubts)
     return plan
 
 
@@ -104,7 +104,7 @@ def _read(
         record.frames = {table.columns[i].name: frame for i, frame in table.frames.items()}
         record.doubts = {table.columns[i].name: doubt[:200] for i, doubt in table.doubts.items()}
         plan = plan_for(target.name, settings, table.columns, record.frames)
-        check_numbers(plan, table.columns, record.doubts)
+        check_numbers(settings, table.columns, record.doubts)
         record.plan = plan.shape() | {"ids": plan.ids}
         fill(target, existing, table, plan, record, progress)
     if files:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from chimatch_engine.catalogue import Column
@@ -10,8 +10,9 @@ from chimatch_engine.column_lookup import column_or_none, find_column
 from chimatch_engine.columns import angle_unit, angle_unit_in_name, is_number, is_text
 from chimatch_engine.error_syntax import parse_error
 from chimatch_engine.inference import Inferred, infer
+from chimatch_engine.presets import MOTION_KEYS
 from chimatch_engine.usual_columns import has_old_equinox, plain, position_columns, ucd_words
-from chimatch_kernel.problems import UNKNOWN_COLUMN, ChimatchError
+from chimatch_kernel.problems import BAD_FILE, UNKNOWN_COLUMN, ChimatchError
 
 from .keys import as_list, without_reader_keys
 
@@ -19,7 +20,8 @@ ROW_NUMBER = "row_number"
 # Patterns for each part of a position that is split over columns, as `plain` spells their names.
 _EQUINOX = "(|[bj]?2000|b?1950)"
 _SPLIT_RA = ("ra(h|hr|hh|hours?)", "ra(m|mm|min)", "ra(s|ss|sec)")
-_SPLIT_DEC = ("dec?(sign|sgn)?", "dec?(d|dd|deg)", "dec?(m|mm|min)", "dec?(s|ss|sec)")
+_SPLIT_DEC = ("dec?(d|dd)", "dec?(m|mm|min)", "dec?(s|ss|sec)")
+SIGN_NAME = re.compile(r"(?i)dec?[_ ]?(-|sign|sgn)_?([bj]?(2000|1950))?")
 _GALACTIC = {"ra": "(glon|gall|gallon|lii|l2|l)(deg)?", "dec": "(glat|galb|gallat|bii|b2|b)(deg)?"}
 _BOTH_AXES = "(coords?|coordinates?|position|radec)(j2000|icrs)?"
 
@@ -48,18 +50,8 @@ def plan_for(
 ) -> Plan:
     inferred = infer(name, without_reader_keys(settings), columns)
     words: dict[str, Any] = {axis: inferred.settings.get(axis) for axis in ("ra", "dec")}
-    wants_other_frame = settings.get("frame") == "galactic" and not words.keys() & settings.keys()
-    if not all(words.values()) or wants_other_frame:
-        unusual = _unusual_position(columns, settings.get("frame"))
-        if unusual is None:
-            listed = ", ".join(column.name for column in columns[:40])
-            raise ChimatchError(
-                f"no column looks like {'dec' if words['ra'] and not wants_other_frame else 'ra'}",
-                detail=f"Its columns are {listed}{', …' if columns[40:] else '.'}",
-                hint='Name the position: ra = "…" and dec = "…", or --ra and --dec.',
-                sqlstate=UNKNOWN_COLUMN,
-            )
-        words = {axis: settings.get(axis, found) for axis, found in zip(words, unusual, strict=True)}
+    if (position := _position_words(words, settings, columns)) != words:
+        words = position
         inferred = infer(name, without_reader_keys(settings) | words, columns)
         inferred.notes.insert(
             0, f"{name}: " + ", ".join(f"{axis} = {spelled(words[axis])}" for axis in words)
@@ -110,16 +102,47 @@ def _position_columns(axis: str, words: Any, columns: Sequence[Column]) -> list[
     return found
 
 
-def _named(pattern: str, columns: Sequence[Column], unlike: Sequence[str] = ()) -> list[str]:
-    return [c.name for c in columns if re.fullmatch(pattern, plain(c.name)) and c.name not in unlike][:1]
+def _named(pattern: str, columns: Sequence[Column]) -> list[str]:
+    return [c.name for c in columns if re.fullmatch(pattern, plain(c.name))][:1]
+
+
+def _position_words(
+    usual: dict[str, Any], settings: Mapping[str, Any], columns: Sequence[Column]
+) -> dict[str, Any]:
+    """The usual pair of columns, unless there is none, or it is only the first parts of a split position."""
+    stated = usual.keys() & settings.keys()
+    split = _split_position(columns)
+    if not stated and split and (usual["ra"] in split[0] or usual["dec"] in split[1]):
+        usual = dict(zip(usual, split, strict=True))
+    if all(usual.values()) and (stated or settings.get("frame") != "galactic"):
+        return usual
+    if unusual := _unusual_position(columns, settings.get("frame")):
+        found = dict(zip(usual, unusual, strict=True))
+        if all(str(found[axis]).casefold() == str(settings[axis]).casefold() for axis in stated):
+            return found
+    for axis in stated:
+        _position_columns(axis, settings[axis], columns)
+    listed = ", ".join(column.name for column in columns[:40])
+    raise ChimatchError(
+        f"no column looks like {'dec' if usual['ra'] and not usual['dec'] else 'ra'}",
+        detail=f"Its columns are {listed}{', …' if columns[40:] else '.'}",
+        hint='Name the position: ra = "…" and dec = "…", or --ra and --dec.',
+        sqlstate=UNKNOWN_COLUMN,
+    )
+
+
+def _split_position(columns: Sequence[Column]) -> tuple[list[str], list[str]] | None:
+    ra, dec = ([_named(part + _EQUINOX, columns) for part in parts] for parts in (_SPLIT_RA, _SPLIT_DEC))
+    dec[0] = dec[0] or _named("dec?deg(rees)?", columns)
+    sign = [column.name for column in columns if SIGN_NAME.fullmatch(column.name)][:1]
+    return (sum(ra, []), sum(dec, sign)) if all(ra[:2]) and all(dec[:2]) else None
 
 
 def _unusual_position(columns: Sequence[Column], frame: str | None) -> tuple[Any, Any] | None:
     """A position that is split, in one column, of 1950, or galactic."""
     if frame != "galactic":
-        ra, dec = ([_named(part + _EQUINOX, columns) for part in parts] for parts in (_SPLIT_RA, _SPLIT_DEC))
-        if all(ra[:2]) and all(dec[1:3]):
-            return sum(ra, []), sum(dec, [])
+        if split := _split_position(columns):
+            return split
         texts = list(filter(is_text, columns))
         if both := _named(_BOTH_AXES, texts):
             return both[0], both[0]
@@ -151,7 +174,9 @@ def _frame(ra: Column, frames: dict[str, str]) -> str:
         )
     if has_old_equinox(ra):
         return "fk4"
-    return "icrs" if re.search("(?i)2000|icrs", ra.name) else frames.get(ra.name, "icrs")
+    return (
+        "icrs" if re.search("(?i)2000|icrs", f"{ra.name} {ra.description}") else frames.get(ra.name, "icrs")
+    )
 
 
 def _unit(column: Column, rest: list[Column], is_ra: bool = False) -> str | None:
@@ -181,14 +206,18 @@ def _ids(settings: Mapping[str, Any], inferred: Inferred, columns: Sequence[Colu
     return [[column.name for column in found]]
 
 
-def check_numbers(plan: Plan, columns: Sequence[Column], doubts: dict[str, str]) -> None:
-    """Say which value keeps a column that must be numeric from being so, which registration cannot know."""
-    settings = plan.inferred.settings
-    words = parse_error(settings["error"])[1] if isinstance(settings.get("error"), str) else []
-    for word in [*words, settings.get("pmra"), settings.get("pmdec"), *as_list(settings.get("magnitudes"))]:
+def check_numbers(settings: Mapping[str, Any], columns: Sequence[Column], doubts: dict[str, str]) -> None:
+    """One stray value turns a column into text. Say so where the match would otherwise have used it."""
+    if not doubts:
+        return
+    mended = [replace(c, type="double precision") if c.name in doubts else c for c in columns]
+    found = infer("", without_reader_keys(settings), mended).settings
+    words = parse_error(found["error"])[1] if isinstance(found.get("error"), str) else []
+    for word in [*words, *map(found.get, MOTION_KEYS), *as_list(found.get("magnitudes"))]:
         if (column := column_or_none(word, columns)) and column.name in doubts:
             raise ChimatchError(
                 f'column "{column.name}" is not all numbers',
                 detail=doubts[column.name],
                 hint="Correct the value. If it stands for a missing one, add it to null_values.",
+                sqlstate=BAD_FILE,
             )

@@ -11,7 +11,7 @@ from chimatch_kernel.arrays import Bools, Floats
 from chimatch_kernel.covariance import ARCSEC_PER_UNIT
 from chimatch_kernel.problems import BAD_FILE, ChimatchError
 
-from .plan import Plan
+from .plan import SIGN_NAME, Plan
 
 _DEGREES_PER_UNIT = {unit: arcsec / 3600 for unit, arcsec in ARCSEC_PER_UNIT.items()}
 _DEGREES_PER_UNIT |= {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0}
@@ -66,7 +66,7 @@ class Positions:
         is_equatorial = is_ra and self.plan.frame != "galactic"
         if len(parts) == 1:
             return angles.from_text(first, scale, is_equatorial)
-        has_sign = not is_ra and (len(parts) == 4 or _is_sign(self.plan.dec[0]))
+        has_sign = not is_ra and (len(parts) == 4 or _is_sign(self.plan.dec[0], first))
         if not is_ra and not has_sign and first.values.dtype.kind == "i":
             self.unsigned_zeros += int(((first.values == 0) & ~first.absent()).sum())
         return angles.from_parts(parts, has_sign) * (scale or 15 if is_equatorial else 1)
@@ -132,8 +132,11 @@ class Positions:
         return None
 
 
-def _is_sign(name: str) -> bool:
-    return name.lower().endswith(("-", "sign", "sgn"))
+def _is_sign(name: str, found: Cells) -> bool:
+    if SIGN_NAME.fullmatch(name):
+        return True
+    words = set(np.unique(found.values[~found.absent()]).tolist()) if found.values.dtype.kind == "S" else None
+    return words is not None and words <= {b"+", b"-"}
 
 
 def _is_null(found: Cells) -> Bools:

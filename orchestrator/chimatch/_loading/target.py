@@ -17,6 +17,7 @@ from . import SCHEMA
 
 # The first key of this module's advisory locks.
 _LOCKS = zlib.crc32(b"chimatch load") >> 1
+_NARROW_COLUMNS = 20
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,26 @@ class Target:
     def _run(self, template: str, *parts: Composable) -> None:
         self.connection.execute(SQL(template).format(*parts, table=self.table))
 
-    def _lock(self, key: int) -> None:
-        self.connection.execute("SELECT pg_catalog.pg_advisory_xact_lock(%s::int, %s::int)", [_LOCKS, key])
+    @contextmanager
+    def _transaction(self, lock: int) -> Iterator[None]:
+        is_outermost = self.connection.info.transaction_status == psycopg.pq.TransactionStatus.IDLE
+        with self.connection.transaction():
+            if is_outermost:
+                # Whoever waits for the lock must then see what its holder did. Files are read in between
+                # statements, and their text is sent as UTF-8.
+                self._run(
+                    "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "
+                    "SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL client_encoding = 'UTF8'"
+                )
+            self._run("SELECT pg_catalog.pg_advisory_xact_lock({}, {})", Literal(_LOCKS), Literal(lock))
+            yield
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """A transaction, during which no other process loads this name."""
         try:
             self._make_schema()
-            with self.connection.transaction():
-                self._lock(zlib.crc32(self.name.encode()) >> 1)
+            with self._transaction(zlib.crc32(self.name.encode()) >> 1):
                 yield
         except errors.InsufficientPrivilege as fault:
             role = Identifier(self.connection.info.user).as_string()
@@ -53,6 +64,12 @@ class Target:
                 hint="If the table is another role's, choose another name. Otherwise an administrator runs: "
                 f"CREATE SCHEMA IF NOT EXISTS {SCHEMA}; GRANT USAGE, CREATE ON SCHEMA {SCHEMA} TO {role};",
                 sqlstate=DENIED,
+            ) from None
+        except (errors.IntegrityError, errors.UntranslatableCharacter) as fault:
+            raise ChimatchError(
+                f'table {SCHEMA}."{self.name}" refuses the rows: {fault.diag.message_primary}',
+                detail=fault.diag.message_detail,
+                hint="Correct the file, or load it under another name or into another database.",
             ) from None
         except (errors.TooManyColumns, errors.ProgramLimitExceeded) as fault:
             raise ChimatchError(
@@ -65,8 +82,7 @@ class Target:
     def _make_schema(self) -> None:
         query = "SELECT FROM pg_catalog.pg_namespace WHERE nspname = %s"
         if not self.connection.execute(query, [SCHEMA]).rowcount:
-            with self.connection.transaction():
-                self._lock(-1)
+            with self._transaction(-1):
                 if not self.connection.execute(query, [SCHEMA]).rowcount:
                     self._run("CREATE SCHEMA {}", Identifier(SCHEMA))
 
@@ -141,7 +157,7 @@ class Target:
     @contextmanager
     def copy(self, columns: Sequence[Column]) -> Iterator[psycopg.Copy]:
         names = SQL(", ").join(Identifier(column.name) for column in columns)
-        statement = SQL("COPY {} ({}) FROM STDIN (FORMAT binary, FREEZE, ENCODING 'UTF8')")
+        statement = SQL("COPY {} ({}) FROM STDIN (FORMAT binary, FREEZE)")
         with self.connection.cursor() as cursor, cursor.copy(statement.format(self.table, names)) as copy:
             yield copy
 
@@ -155,6 +171,9 @@ class Target:
                 Identifier(dec),
             ),
         )
+        if len(columns) > _NARROW_COLUMNS:
+            # ANALYZE sorts its sample once for each column, which can take longer than loading a wide file.
+            self._run("SET LOCAL default_statistics_target = 10")
         comments = [
             SQL("COMMENT ON COLUMN {} IS {}").format(Identifier(SCHEMA, self.name, c.name), comment_of(c))
             for c in columns

@@ -35,7 +35,7 @@ def tables(file: File, options: Options) -> list[FileTable]:
     reader.outputter = _Words()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        reader.read(lines)
+        reader.read([line for line in lines if line.strip()])
     found = reader.cols
     arrays = [pa.array(col.str_vals, pa.string(), mask=getattr(col, "mask", None)) for col in found]
 
@@ -43,9 +43,23 @@ def tables(file: File, options: Options) -> list[FileTable]:
         yield {i: arrays[i] for i in wanted}
 
     table = typed_table(file, [_column(col, options.format) for col in found], words, options)
+    if options.format != "sextractor" and _ends_short(lines, found, table):
+        raise file.damaged(
+            "is truncated in its last line", "Fetch it again. If it is whole, end its last line."
+        )
     if options.format == "ipac":
         _check_ipac(file, lines, table)
     return [table]
+
+
+def _ends_short(lines: list[str], cols: list[Any], table: FileTable) -> bool:
+    """Whether the last line lacks its end, and stops within numbers that every other line holds."""
+    if table.rows < 2 or not lines[-1].strip():
+        return False
+    ends = [col.end for col, column in zip(cols, table.columns, strict=True) if column.type != TEXT]
+    return len(lines[-1]) < min(
+        max(ends, default=0), *(len(line.rstrip()) for line in lines[-table.rows : -1])
+    )
 
 
 def _column(col: Any, format: str) -> Column:
@@ -67,8 +81,6 @@ def _check_ipac(file: File, lines: list[str], table: FileTable) -> None:
         table.warnings.append(
             f"{file.label} has {table.rows:,} rows, but says {int(promised[1]):,}. Is it cut short?"
         )
-    if rows and lines[-1].strip() and len(rows[-1]) < min(map(len, [*map(str.rstrip, rows[:-1]), bars[:-1]])):
-        raise file.damaged("is truncated in its last line")
     # A value that reaches under a bar would lose a digit, or its sign.
     places = [found.start() for found in re.finditer(r"\|", bars)]
     under_bars = re.compile(

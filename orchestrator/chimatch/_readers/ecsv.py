@@ -59,6 +59,8 @@ def _column(entry: dict[str, Any]) -> Column:
         type = cells.type_of(np.dtype(entry["datatype"]))
     except TypeError:
         type = cells.TEXT
+    # Dates are written in many ways, and stay as text.
+    type = type if type in (*cells.NUMBERS, "boolean") else cells.TEXT
     ucd = dict(entry.get("meta") or {}).get("ucd")
     return Column(
         str(entry["name"]), type, tidy(entry.get("unit")), tidy(ucd), tidy(entry.get("description"))

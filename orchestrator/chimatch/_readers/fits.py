@@ -79,6 +79,8 @@ def _units(file: File) -> Iterator[tuple[int, fits.Header, int]]:
             stream.seek(-len(mark), 1)
             try:
                 header = fits.Header.fromfile(stream)
+                for card in header.cards:
+                    card.verify("silentfix+ignore")
                 axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
                 length = (math.prod(axes) if axes else 0) + header.get("PCOUNT", 0)
                 length *= abs(header["BITPIX"]) // 8 * header.get("GCOUNT", 1)

@@ -16,9 +16,10 @@ SPACES = " "
 _SEPARATORS = ("\t", "|", ";", ",", SPACES)
 _SAMPLE_ROWS = 300
 RULE = re.compile(r"[-=+|,;:\s]*(--|==)[-=+|,;:\s]*")
-_NUMBER = re.compile(r"(?i)[+-]?[\d.,]*\d[\d.,]*([ed][+-]?\d+)?|[+-]?\d+[hd°: ][\d hdms:.,°'\"′″]+")
+_NUMBER = re.compile(r"(?i)[+-]?[\d.,]*\d[\d.,]*([ed][+-]?\d+)?|[+-]? ?\d+[hd°: ][-+\d hdms:.,°'\"′″]+")
 _ANGLE = r"deg(ree)?s?|°|rad(ian)?s?|h|hours?|hourangle|mas|arcsec|arcmin|h:m:s|d:m:s|hms|dms"
 _UNIT = re.compile(rf'(?i)[\[("]*({_ANGLE}|mag|mas/yr)[\])"]*')
+_POSITION_NAME = re.compile(r"(?i)_?(ra([\W_\d]|j2|b1|h$|deg|mean|$)|alpha|glon|right.?asc)")
 _NAME_AND_UNIT = re.compile(r"(.*?\S)\s*[\[(]([^\[\]()]+)[\])]")
 
 
@@ -107,6 +108,13 @@ def _layout(file: File, separator: str, rows: dict[int, list[str]], remarks: dic
     width = Counter(len(rows[number]) for number in data or rows).most_common(1)[0][0]
     start = next((number for number in data if abs(len(rows[number]) - width) <= 1), max(rows) + 1)
 
+    for number, row in (remarks | rows).items():
+        if number < start and any(map(_POSITION_NAME.match, row)):
+            if separator == SPACES and len(row) == width - 4:
+                row[:] = _with_sexagesimal_parts(row)
+            elif separator == "\t" and number in rows and row[-1] and len(row) > width:
+                width = len(row)
+
     def best_header(lines: dict[int, list[str]]) -> int | None:
         fitting = {
             number: row
@@ -143,9 +151,17 @@ def _layout(file: File, separator: str, rows: dict[int, list[str]], remarks: dic
     return layout
 
 
+def _with_sexagesimal_parts(names: list[str]) -> list[str]:
+    """Where spaces separate columns, they also split "12 30 00 -00 30 00" into six."""
+    at = next(i for i, name in enumerate(names) if _POSITION_NAME.match(name))
+    if not re.fullmatch(r"(?i)ra\W*(j2000\W*)? dec?\W*(j2000\W*)?", " ".join(names[at : at + 2])):
+        return names
+    return [*names[:at], "RAh", "RAm", "RAs", "DEd", "DEm", "DEs", *names[at + 2 :]]
+
+
 def _likeness(row: list[str]) -> tuple[bool, bool, int]:
     """How like a header a line is."""
-    position = any(re.match(r"(?i)_?(ra|alpha|glon|right.?asc)", cell) for cell in row)
+    position = any(_POSITION_NAME.match(cell) for cell in row)
     values = sum(cell.lower() in NULL_WORDS for cell in row)
     return position, not _is_units(row), len(row) - values
 

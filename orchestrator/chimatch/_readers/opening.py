@@ -22,7 +22,9 @@ _TEXT_MARKS = {
     "ecsv": r"\A\s*# %ECSV",
     "vizier": r"^#Column\s+\S+\s+\(\S+\)",
     "cds": r"^Byte-by-byte Description",
-    "ipac": r"\A(\\.*\n|\s*\n)*\|.*\| *\n(\|.*\n)*(\s*\Z|\s*^[^|\n]+$)",
+    # Names between bars, and then either types or a row without bars.
+    "ipac": r"\A(\\.*\n| *\n)*\|.*\| *\n( *\n)*"
+    r"(\|[- ]*(char|int|long|real|double|float|[cildr] *\|)|[^|\n]+$)",
     "sextractor": r"\A\s*# +1 +\w+.*\n# +\d+ +\w+",
 }
 
@@ -91,7 +93,7 @@ def _explained(file: File, format: str | None) -> Iterator[None]:
         raise file.damaged(
             f"is truncated or corrupt, or is not {format or 'a catalogue'}",
             hint="Download or copy it again. If it is in another format, set format.",
-            detail=f"{type(fault).__name__}: {str(fault)[:300]}",
+            detail=f"{type(fault).__name__}: {(str(fault) or str(fault.__cause__ or ''))[:300]}",
         ) from fault
 
 

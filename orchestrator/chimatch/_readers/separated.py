@@ -8,13 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from chimatch_kernel.problems import ChimatchError
+
 from . import layout as layouts
 from .layout import RULE, SPACES, Layout
 from .table import BATCH_BYTES, File, FileTable, Options
 from .unpacking import scratch_copy
-from .words import typed_table
+from .words import NULL_WORDS, typed_table
 
-_FOOTER = re.compile(r"\(\d+ rows?\)")
+_FOOTER = re.compile(r"\(\d+ rows?\)|```")
+_REMARK = r"(?i)^#|^((grand )?totals?|sum|mean|average):?$"
 _SPACED_WORD = re.compile(r'"(?:[^"]|"")*"(?=\s|$)|\S+')
 
 
@@ -26,12 +29,17 @@ def table_of(file: File, layout: Layout, options: Options) -> FileTable:
     if layout.separator == SPACES:
         file = _with_tabs(file, layout.skip)
     rows = _Rows(file, layout)
-    table = typed_table(file, layout.columns, rows.words, options, comma_is_usual=layout.separator == ";")
+    try:
+        table = typed_table(file, layout.columns, rows.words, options, comma_is_usual=layout.separator == ";")
+    except ChimatchError:
+        if layout.separator != "\t" or not rows.misfit or rows.misfit.actual_columns > layout.width:
+            raise
+        rows = _Rows(_with_last_tabs(file, layout.width), layout)
+        table = typed_table(rows.file, layout.columns, rows.words, options)
+        table.warnings.append(f"{file.label} has short lines, whose last values are taken as blank.")
     table.notes += layout.notes
     if rows.comments:
-        table.notes.append(
-            f"{file.label}: {rows.comments:,} line(s) that begin with # were taken as comments."
-        )
+        table.notes.append(f"{file.label}: {rows.comments:,} line(s) of comments (#) or totals were skipped.")
     if rows.headers:
         table.notes.append(f"{file.label}: {rows.headers:,} repeat(s) of the header were skipped.")
     # Separators at the ends of lines leave columns with neither name nor values.
@@ -47,6 +55,16 @@ def _with_tabs(file: File, skip: int) -> File:
         out.writelines(
             "\t".join(_SPACED_WORD.findall(line) if '"' in line else line.split()) + "\n" for line in source
         )
+    return copy
+
+
+def _with_last_tabs(file: File, width: int) -> File:
+    """Editors trim the tabs before blank last values. A line that lacks its end was cut, and stays short."""
+    copy = scratch_copy(file)
+    with file.path.open(encoding="utf-8") as source, copy.path.open("w", encoding="utf-8") as out:
+        for line in source:
+            tabs = line.count("\t")
+            out.write(line.replace("\n", "\t" * (width - 1 - tabs) + "\n") if tabs else line)
     return copy
 
 
@@ -78,7 +96,7 @@ class _Rows:
                     csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
                 ):
                     batch = self._without_remarks(batch)
-                    yield {i: _unquoted(batch[i]) for i in wanted}
+                    yield {i: self._unquoted(batch[i]) for i in wanted}
         except pa.ArrowInvalid as fault:
             if "Empty CSV" not in str(fault):
                 raise self._refusal(fault) from None
@@ -92,8 +110,12 @@ class _Rows:
 
     def _without_remarks(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Blank rows, rules, comments and repeated headers can have as many cells as a row has."""
+        if not "".join(self.layout.header)[:1].isdigit() and _all_begin_with_digits(batch[0]):
+            return batch
         first = pc.utf8_trim_whitespace(batch[0])
-        remark = pc.starts_with(first, "#")
+        remark = pc.match_substring_regex(first, _REMARK)
+        if remark.true_count:
+            remark = pc.and_not(remark, pc.is_in(pc.ascii_lower(first), pa.array(NULL_WORDS)))
         self.comments += remark.true_count
         blank = pc.match_substring_regex(first, "^[-=]*$")
         repeated = pc.equal(first, self.layout.header[0] if self.layout.header else None)
@@ -108,6 +130,20 @@ class _Rows:
         self.headers += repeated.true_count
         unwanted = pc.or_(pc.or_(remark, blank), repeated.fill_null(False))
         return batch.filter(pc.invert(unwanted)) if unwanted.true_count else batch
+
+    def _unquoted(self, words: pa.Array) -> pa.Array:
+        data = words.buffers()[2]
+        written = data.to_pybytes() if data else b""
+        if b"\n" in written:
+            row_inside = rf"\n.*\d[.,: ]\d.*[{self.separator}].*\d[.,: ]\d"
+            if swallowed := words.filter(pc.match_substring_regex(words, row_inside))[:1].to_pylist():
+                raise self.file.damaged(
+                    "has a quote that is not closed, so that rows lie inside a value",
+                    hint="Close the quote, or remove it.",
+                    detail=f"The value begins: {swallowed[0].splitlines()[0][:80]}",
+                )
+        # pyarrow leaves the quotes on a value that has padding before it.
+        return pc.replace_substring_regex(words, r'^\s+"(.*)"\s*$', r"\1") if b'"' in written else words
 
     def _refusal(self, fault: Exception) -> Exception:
         if self.misfit is None:
@@ -124,9 +160,6 @@ class _Rows:
         )
 
 
-def _unquoted(words: pa.Array) -> pa.Array:
-    """pyarrow leaves the quotes on a value that has padding before it."""
-    data = words.buffers()[2]
-    if not data or b'"' not in data.to_pybytes():
-        return words
-    return pc.replace_substring_regex(words, r'^\s+"(.*)"\s*$', r"\1")
+def _all_begin_with_digits(words: pa.Array) -> bool:
+    initials = pc.binary_slice(words.view(pa.binary()), 0, 1).view(pa.string())
+    return pc.ascii_is_decimal(initials).false_count == 0

@@ -26,6 +26,9 @@ _MARKS = (
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 # Spaces that do not break, the minus sign, and marks that joined files and DOS leave behind.
 _PLAIN = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
+# A byte that is not UTF-8 is taken as Windows-1252, which also serves a file that mixes the two.
+_PLAIN |= {chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_PLAIN["\udca0"] = " "
 _UNUSUAL = re.compile(f"[{''.join(_PLAIN)}]")
 
 
@@ -96,10 +99,10 @@ def as_utf8(file: File, stated: str | None) -> tuple[File, list[str]]:
                 detail=str(fault),
             ) from None
     note = (
-        f"{file.label} is not UTF-8, and was read as Latin-1 (Windows-1252). "
+        f"{file.label} has bytes that are not UTF-8, which were read as Latin-1 (Windows-1252). "
         "Set encoding if its accented letters look wrong."
     )
-    return _transcoded(file, "cp1252", "replace"), [note]
+    return _transcoded(file, "utf-8", "surrogateescape"), [note]
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -17,8 +17,9 @@ from .table import BATCH_BYTES, File, FileTable, Options
 Words = Callable[[Sequence[int]], Iterator[dict[int, pa.Array]]]
 
 NULL_WORDS = ["", "null", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "none", "\\n", "?", ".", "...", "…"]
-NULL_WORDS += ["-", "--", "---", "–", "—", "indef"]
+NULL_WORDS += ["-", "--", "---", "–", "—", "indef", "#div/0!", "#value!", "#ref!", "#num!", "#name?"]
 _INTEGER = r"^[+-]?\d+$"
+_NO_FRACTION = r"\.0*$"
 _PADDED = r"^([+-]?0\d+|-0)$"
 _POINT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)$"
 _COMMA = r"(?i)^[+-]?(\d+,?\d*|,\d+)(e[+-]?\d+)?$"
@@ -70,7 +71,7 @@ def converted(words: pa.Array, type: str, decimal_comma: bool = False) -> pa.Arr
         return words.cast(_ARROW_TYPES[type])
     except pa.ArrowInvalid:
         # Fortran writes exponents with a D, and data frames write integers with a point.
-        old, new = (r"\.0*$", "") if type in INTEGERS else (r"([\d.])[dD]([+-]?\d)", r"\1e\2")
+        old, new = (_NO_FRACTION, "") if type in INTEGERS else (r"([\d.])[dD]([+-]?\d)", r"\1e\2")
         return pc.replace_substring_regex(words, old, new).cast(_ARROW_TYPES[type])
 
 
@@ -98,15 +99,22 @@ class _Evidence:
     # A value that is not a number with a decimal point.
     odd: str | None = None
     rounded: str | None = None
+    has_numbers: bool = False
+    # A lone dash is a null among numbers, but by itself it is a declination's sign.
+    dashes: bool = False
 
     def add(self, words: pa.Array, is_id: bool) -> None:
         if not (self.point or self.comma or self.boolean):
             return
         decimals = not self.integer and self.point and not is_id and _casts(words, pa.float64())
-        words = words if decimals else _present(words).drop_null()
+        written, words = words, words if decimals else _present(words).drop_null()
         if not len(words):
+            self.dashes = self.dashes or _first(written, r"^\s*-\s*$", True) is not None
             return
         self.blank = False
+        self.has_numbers = self.has_numbers or _first(words[:100], r"^[+-]?[\d.,]+$", True) is not None
+        if is_id:
+            words = pc.replace_substring_regex(words, _NO_FRACTION, "")
         self.integer = self.integer and _all(words[:16], _INTEGER) and _all(words, _INTEGER)
         if self.integer:
             self.fits_bigint = self.fits_bigint and _casts(pc.utf8_ltrim(words, "+"), pa.int64())
@@ -163,11 +171,13 @@ def typed_table(
                     ) from None
             yield from arrow.batches_of(arrays)
 
-    table = FileTable(columns, rows, read, blank={i for i in untyped if evidence[i].blank})
+    table = FileTable(
+        columns, rows, read, blank={i for i in untyped if evidence[i].blank and not evidence[i].dashes}
+    )
     for i, found in evidence.items():
         type, doubt = _type(columns[i], found, i in ids, decimal_comma)
         columns[i] = replace(columns[i], type=type)
-        if doubt:
+        if doubt and found.has_numbers:
             table.doubts[i] = doubt
         if found.rounded:
             table.warnings.append(
@@ -195,7 +205,7 @@ def _is_id(column: Column, options: Options) -> bool:
 def _type(column: Column, found: _Evidence, is_id: bool, decimal_comma: bool) -> tuple[str, str | None]:
     """The column's type, and for text, the reason that it is not a number."""
     if found.blank:
-        return TEXT if is_id else DOUBLE, None
+        return TEXT if is_id or found.dashes else DOUBLE, None
     if found.integer:
         if not found.fits_bigint:
             return TEXT, "It holds integers too long for 64 bits."
