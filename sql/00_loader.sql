@@ -1,3 +1,8 @@
+-- Names in views, policies and SQL-standard bodies are bound as this script runs. With q3c's schema on the path, a
+-- role that may create functions there could have its own bound instead. So the files that follow qualify the
+-- extension's names, and q3c is found at run time.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
 -- Whoever owns the schema could plant objects in it for the rest of this script to run as a superuser.
 DO $$
 BEGIN
@@ -14,7 +19,7 @@ $$;
 
 CREATE FUNCTION chimatch._build() RETURNS text
 LANGUAGE sql STABLE PARALLEL SAFE
-AS $$ SELECT '@BUILD@'::pg_catalog.text $$;
+RETURN '@BUILD@';
 
 COMMENT ON FUNCTION chimatch._build() IS 'Private. A hash of the SQL and Python that this extension was built from.';
 

@@ -74,3 +74,21 @@ def test_extension_is_not_put_in_a_schema_that_an_ordinary_role_owns(server):
             db.execute("CREATE ROLE early; CREATE SCHEMA chimatch AUTHORIZATION early")
             db.execute("CREATE EXTENSION chimatch CASCADE")
         require_extension(db)
+
+
+def test_nothing_in_the_extension_is_bound_to_what_lies_in_q3cs_schema(server):
+    with server.database(extension=False) as dsn, connect(dsn) as db:
+        # Each fits its arguments better than the built-in function of its name, which takes any.
+        for signature in (
+            "jsonb_build_array(text)",
+            "jsonb_build_array(text, text)",
+            "format(text, text, text)",
+        ):
+            result = "text" if "format" in signature else "jsonb"
+            db.execute(
+                f"CREATE FUNCTION public.{signature} RETURNS {result} LANGUAGE sql RETURN NULL::{result}"
+            )
+        require_extension(db)
+        db.execute("DROP FUNCTION public.jsonb_build_array(text), public.jsonb_build_array(text, text)")
+        db.execute("DROP FUNCTION public.format(text, text, text)")
+        assert db.execute("SHOW search_path").fetchone() == ('"$user", public',)

@@ -12,7 +12,9 @@ from support.shared import ROOT
 MADE_UP = """
 CREATE TABLE chimatch.notes (id int PRIMARY KEY, note text);
 SELECT pg_catalog.pg_extension_config_dump('chimatch.notes', '');
-CREATE FUNCTION chimatch.answer(x int) RETURNS int LANGUAGE sql SET search_path FROM CURRENT AS 'SELECT 41';
+CREATE FUNCTION chimatch.answer(x int) RETURNS int LANGUAGE sql RETURN 41;
+CREATE FUNCTION chimatch.twice() RETURNS bigint LANGUAGE sql RETURN 2 * chimatch.answer(1);
+CREATE FUNCTION chimatch.thrice() RETURNS bigint LANGUAGE sql RETURN chimatch.twice() + 41;
 CREATE FUNCTION chimatch.obsolete() RETURNS int LANGUAGE sql AS 'SELECT 0';
 CREATE PROCEDURE chimatch.work(INOUT n int DEFAULT 1) LANGUAGE sql AS 'SELECT 1';
 """
@@ -104,10 +106,13 @@ def test_a_draft_covers_functions_keeps_what_is_written_by_hand_and_freezes_once
     project.edit("sql/10_made_up.sql", "note text", "note text, at date")
     project.edit("sql/10_made_up.sql", "(x int) RETURNS int", "(x int) RETURNS bigint")
     project.edit("sql/10_made_up.sql", "obsolete()", "novel()")
-    project.edit("sql/10_made_up.sql", "'SELECT 1';", "'SELECT 2'; REVOKE ALL ON ROUTINE work FROM PUBLIC;")
-    project.edit("sql/10_made_up.sql", "'SELECT 0';", "'SELECT 0'; COMMENT ON FUNCTION novel IS 'It''s new';")
+    project.edit(
+        "sql/10_made_up.sql", "'SELECT 1';", "'SELECT 2'; REVOKE ALL ON ROUTINE chimatch.work FROM PUBLIC;"
+    )
+    project.edit(
+        "sql/10_made_up.sql", "'SELECT 0';", "'SELECT 0'; COMMENT ON FUNCTION chimatch.novel IS 'It''s new';"
+    )
     path = release.write_draft(project.root, cluster)
-    assert "search_path FROM CURRENT" in path.read_text()
     assert release.check(project.root, cluster) == ["from 1.0: table chimatch.notes differs in: columns"]
     with pytest.raises(ChimatchError, match="not complete"):
         project.release(cluster)

@@ -6,6 +6,7 @@ import pytest
 
 from chimatch._connection import connect, require_extension
 from chimatch._extension.contents import contents, differences
+from chimatch._extension.draft import draft
 from chimatch._extension.source import packaged
 from chimatch._extension.state import create, installed
 from chimatch._extension.upgrade import bring_up_to_date, fresh_contents
@@ -70,6 +71,18 @@ def test_an_older_version_on_an_operators_server_is_named_and_left_alone(own_ser
         assert installed(db).version == "0.0.1"
 
 
+def test_every_real_function_can_be_restated_by_a_draft(db):
+    real = contents(db)
+    stale = {
+        name: dataclasses.replace(each, definition=each.definition | {"statement": ""})
+        for name, each in real.items()
+    }
+    script = draft(stale, real).script
+    assert script.count("CREATE OR REPLACE") > 3
+    db.execute(script)
+    assert differences(contents(db), real) == []
+
+
 def test_another_build_replaces_functions_in_place(db, move_to):
     move_to(variant(NOTES + ANSWER.format("int", 3) + ANSWER.format("int", 4).replace("answer", "more")))
     assert db.execute("SELECT *, chimatch.more() FROM mine").fetchall() == [("kept", 3, 4)]
@@ -82,7 +95,7 @@ def test_another_build_replaces_functions_in_place(db, move_to):
     "sql, complaint",
     [
         (NOTES.replace("text", "int") + ANSWER.format("int", 5), "table chimatch.notes differs in: columns"),
-        (NOTES + ANSWER.format("bigint", 5), "view mine depends on"),
+        (NOTES + ANSWER.format("bigint", 5), "view public.mine depends on"),
         (NOTES + "CREATE NONSENSE", "syntax error"),
     ],
 )

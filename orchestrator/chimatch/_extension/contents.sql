@@ -29,6 +29,8 @@ SELECT o.type, o.identity, coalesce(CASE m.classid
         SELECT jsonb_build_object(
             'signature', jsonb_build_array(p.prokind, pg_get_function_arguments(p.oid), pg_get_function_result(p.oid)),
             'statement', CASE WHEN p.prokind <> 'a' THEN pg_get_functiondef(p.oid) END,
+            'calls', (SELECT jsonb_agg(DISTINCT (pg_identify_object(refclassid, refobjid, 0)).identity)
+                      FROM pg_depend WHERE (classid, objid, refclassid) = (m.classid, p.oid, m.classid)),
             'aggregate', (SELECT to_jsonb(a) - 'aggtranstype' - 'aggmtranstype' - 'aggsortop'
                           FROM pg_aggregate a WHERE a.aggfnoid = p.oid))
         FROM pg_proc p WHERE p.oid = m.objid)

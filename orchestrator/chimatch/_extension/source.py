@@ -67,10 +67,9 @@ class Source:
 
     def files(self) -> dict[str, str]:
         """What goes into a server's extension folder. The control file is last, as it announces the rest."""
-        guard = _GUARD.format("ALTER EXTENSION chimatch UPDATE")
         return {
             f"chimatch--{self.version}.sql": self.script(),
-            **{name: guard + self.expand(text) for name, text in self.migrations.items()},
+            **{name: update_script(self.expand(text)) for name, text in self.migrations.items()},
             CONTROL: self.control,
         }
 
@@ -82,6 +81,12 @@ def packaged() -> Source:
     if (here / "sql" / CONTROL).exists():
         return Source.read(here, packages=here.parents[1])
     return Source.read(here.parents[2])
+
+
+def update_script(sql: str) -> str:
+    """Under the search path that sql/00_loader.sql sets, and for the same reason."""
+    guard = _GUARD.format("ALTER EXTENSION chimatch UPDATE")
+    return f"{guard}SET LOCAL search_path = pg_catalog, pg_temp;\n\n{sql}"
 
 
 def default_version(control: str) -> str:

@@ -12,7 +12,7 @@ from psycopg.conninfo import make_conninfo
 from chimatch._extension import state
 from chimatch._extension.contents import Contents, contents
 from chimatch._extension.draft import draft
-from chimatch._extension.source import Source, write_files
+from chimatch._extension.source import Source, update_script, write_files
 from chimatch_kernel.problems import BUSY, NOT_READY, ChimatchError
 
 _START_AGAIN = (
@@ -83,7 +83,7 @@ def _replace_functions(connection: psycopg.Connection, source: Source, folder: P
             sqlstate=NOT_READY,
         )
     scripts = {
-        f"chimatch--{source.version}--{source.build}.sql": changes.script,
+        f"chimatch--{source.version}--{source.build}.sql": update_script(changes.script),
         f"chimatch--{source.build}--{source.version}.sql": "",
     }
     try:
