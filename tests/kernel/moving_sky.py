@@ -96,3 +96,7 @@ def shared_table(path):
 def inside(sources, ra, dec, radius_deg):
     centre = {"ra": np.array([ra]), "dec": np.array([dec])}
     return {name: part[separation(sources, centre) <= radius_deg * 3600] for name, part in sources.items()}
+
+
+def calibration_error(p, true):
+    return np.abs(np.bincount(np.minimum(p * 10, 9).astype(int), p - true)).sum() / len(p)
