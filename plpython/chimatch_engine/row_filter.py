@@ -67,10 +67,9 @@ def _literal(token: str, column: Column) -> str:
             return truth
         wanted = "true or false"
     elif is_number(column):
-        is_whole = column.type in ("smallint", "integer", "bigint")
-        if re.fullmatch(r"[+-]?[0-9]+", value) if is_whole else NUMBER.fullmatch(value):
+        if NUMBER.fullmatch(value):
             return value
-        wanted = "a whole number" if is_whole else "a number"
+        wanted = "a number"
     elif is_quoted or NUMBER.fullmatch(value):
         return value
     else:

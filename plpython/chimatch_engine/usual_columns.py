@@ -16,8 +16,8 @@ _POSITION_NAME = {
     "ra": re.compile(f"(ra|rightascension|alpha(?!$)){_FRAME_OR_UNIT}"),
     "dec": re.compile(f"(dec|de|decl|declination|delta(?!$)){_FRAME_OR_UNIT}"),
 }
-# The first of several columns that hold one sexagesimal angle.
-_FIRST_PART = {"rah": "ram", "ded": "dem", "decd": "decm"}
+# The sign or the first part of an angle in several columns, and the minutes that give it away.
+_FIRST_PART = {"rah": "ram", "de": "dem", "ded": "dem", "decd": "decm"}
 _AXIS_WORD = {"ra": {"ra", "alpha"}, "dec": {"dec", "de", "decl", "delta"}}
 _NOT_A_POSITION = re.compile(r"e|d|pm|mu|.*err.*|sig.*|unc.*|ivar|var|off.*|corr?|cov|std|rms|diff|min|max")
 _OLD_EQUINOX = re.compile(r"(?<![0-9])(1855|1875|1900|1950)(?![0-9])")

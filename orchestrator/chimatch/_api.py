@@ -1,0 +1,219 @@
+"""`chimatch.match`: tables in, a table out, and nothing left in the database."""
+
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from astropy.utils.exceptions import AstropyUserWarning
+
+from chimatch_engine import catalogue_keys
+from chimatch_engine import match as match_keys
+from chimatch_engine.summary import summary_lines
+from chimatch_kernel.problems import ChimatchError, suggestion
+
+from ._connection import connect, require_extension
+from ._export import TABLES
+from ._export.in_memory import to_table
+from ._export.inputs import check_catalogue
+from ._export.source import open_result
+from ._job import Job
+from ._loading import READER_KEYS
+from ._naming import name_of_file, unused
+from ._reporting import Reporter
+from ._running import run_job
+from ._scratch import Scratch, scratch_names
+from ._session import ClientSession
+
+_CATALOGUE_KEYS = (*catalogue_keys.KEYS, *READER_KEYS)
+_UNITS = {"_arcsec": "arcsec", "_mas_yr": "mas / yr", "pmra": "mas / yr", "pmdec": "mas / yr"}
+_UNITS |= {"pmra_error": "mas / yr", "pmdec_error": "mas / yr", "error": "arcsec"}
+
+
+def match(
+    *catalogues: Any,
+    columns: Mapping[str, str | list[str]] | None = None,
+    table: str = "result",
+    dsn: str | None = None,
+    workers: int | None = None,
+    quiet: bool = False,
+    **keys: Any,
+) -> Table:
+    """Cross-match two to eight catalogues, and give each tuple its probabilities.
+
+    Parameters
+    ----------
+    *catalogues
+        astropy tables, data frames or paths; or one dict of them by name. Unnamed tables are called a, b
+        and so on, and files are named after themselves.
+    columns : dict, optional
+        Columns to bring along from each catalogue, such as ``{"a": ["flux"], "b": "*"}``.
+    table : str
+        "result"; with ``exclusive``, "objects" or "counterparts"; with ``max_speed_mas_yr``, "movers".
+    dsn : str, optional
+        The database. By default CHIMATCH_DSN, else the private server.
+    workers : int, optional
+        Connections that work at once.
+    quiet : bool
+        Do not print what was inferred and found. Warnings are still raised.
+    **keys
+        The keys of a job file, such as ``footprint="cone(150, 2, 0.4)"`` or ``exclusive=True``. A
+        catalogue's key takes one value for all, or a dict by name: ``error={"a": "radial(r)", "b": 0.1}``.
+
+    Returns
+    -------
+    Table
+        With units, and with the run's settings, counts, notes and warnings in ``meta``.
+    """
+    sources = _named(catalogues)
+    settings, own_keys = _sorted_keys(keys, list(sources))
+    job = Job(
+        "match", settings, {name: {"file": sources[name]} | own_keys[name] for name in sources}, Path.cwd()
+    )
+    job.check()
+    wanted = _wanted(columns, list(sources))
+    if table not in TABLES:
+        raise ChimatchError(f'a match has no table "{table}"', hint=suggestion(table, TABLES))
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise ChimatchError(f"workers cannot be {workers!r}", hint="Give a whole number, 1 or more.")
+    with closing(ClientSession(connect(dsn))) as session:
+        require_extension(session.connection)
+        with scratch_names(session) as scratch:
+            notes = _Notes(scratch, quiet)
+            run = run_job(_hidden(job, scratch), dsn, workers=workers, reporter=notes).run
+            brought = {scratch.name(name): words for name, words in wanted.items()}
+            with open_result(session.connection, scratch.name(job.name), table, brought) as result:
+                found = _revealed(to_table(result), scratch, [scratch.name(name) for name in sources])
+    found.meta |= {"counts": scratch.plain(run["counts"]), "notes": notes.lines}
+    for warning in found.meta["warnings"]:
+        warnings.warn(warning, AstropyUserWarning, stacklevel=2)
+    return found
+
+
+class _Notes(Reporter):
+    def __init__(self, scratch: Scratch, quiet: bool) -> None:
+        self.scratch, self.quiet = scratch, quiet
+        self.lines: list[str] = []
+
+    def note(self, text: str) -> None:
+        self.lines.append(self.scratch.plain(text))
+        self._show(self.lines[-1])
+
+    def summary(self, run: dict[str, Any]) -> None:
+        for note in run["notes"]:
+            self.note(note)
+        for line in summary_lines(self.scratch.plain(run)):
+            self._show(line)
+
+    def _show(self, line: str) -> None:
+        if not self.quiet:
+            print(line, file=sys.stderr)
+
+
+def _named(given: tuple[Any, ...]) -> dict[str, Any]:
+    if len(given) == 1 and isinstance(given[0], Mapping):
+        return {name: _source(source) for name, source in given[0].items()}
+    named: dict[str, Any] = {}
+    for place, source in enumerate(
+        given[0] if len(given) == 1 and isinstance(given[0], list | tuple) else given
+    ):
+        source = _source(source)
+        name = name_of_file(source) if isinstance(source, Path) else chr(ord("a") + place)
+        named[unused(name, named)] = source
+    return named
+
+
+def _source(source: Any) -> Any:
+    if isinstance(source, Mapping):
+        return Table(dict(source))
+    return Path(source) if isinstance(source, str | os.PathLike) else source
+
+
+def _sorted_keys(keys: dict[str, Any], names: list[str]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The job's keys, and each catalogue's."""
+    settings: dict[str, Any] = {}
+    own: dict[str, dict[str, Any]] = {name: {} for name in names}
+    for key, given in keys.items():
+        if key in match_keys.KEYS and not (key == "footprint" and isinstance(given, Mapping)):
+            settings[key] = _plain(key, given)
+        elif key in _CATALOGUE_KEYS:
+            for name, value in (given if isinstance(given, Mapping) else dict.fromkeys(names, given)).items():
+                if name not in own:
+                    raise ChimatchError(
+                        f'{key} names the unknown catalogue "{name}"', suggestion(str(name), names)
+                    )
+                own[name][key] = _plain(key, value)
+        else:
+            known = (*match_keys.KEYS, *_CATALOGUE_KEYS, "columns", "table", "dsn", "workers", "quiet")
+            raise ChimatchError(f'unknown keyword "{key}"', hint=suggestion(key, known))
+    return settings, own
+
+
+def _plain(key: str, value: Any) -> Any:
+    """A value as a job file would hold it."""
+    if key == "footprint" and hasattr(value, "to_string") and hasattr(value, "sky_fraction"):
+        return f"moc({' '.join(value.to_string(format='ascii').split())})"
+    if hasattr(value, "jyear"):
+        value = value.jyear
+    elif hasattr(value, "to_value"):
+        unit = next((unit for end, unit in _UNITS.items() if key.endswith(end)), "")
+        if not value.unit.is_equivalent(unit):
+            raise ChimatchError(f"{key} cannot be in {value.unit}", hint=f"Give it in {unit or 'no unit'}.")
+        value = value.to_value(unit)
+    if isinstance(value, np.ndarray) and value.ndim:
+        raise ChimatchError(
+            f"{key} cannot be an array", hint="Add it to the table, and give the column's name."
+        )
+    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    if key == "error" and isinstance(value, int | float | str) and "(" not in str(value):
+        return f"circle({value})"
+    return value
+
+
+def _wanted(columns: Mapping[str, str | list[str]] | None, names: list[str]) -> dict[str, list[str]]:
+    if not isinstance(columns, Mapping | None):
+        raise ChimatchError(
+            f"columns cannot be {columns!r}", hint=f'Give a dict, as in {{"{names[0]}": ["flux"]}}.'
+        )
+    for name in columns or {}:
+        check_catalogue(name, names)
+    return {
+        name: [words] if isinstance(words, str) else list(words) for name, words in (columns or {}).items()
+    }
+
+
+def _hidden(job: Job, scratch: Scratch) -> Job:
+    """The job under names that no other job has."""
+    names = {key: job.settings.get(key) for key in ("anchor", "calibration_reference")}
+    return replace(
+        job,
+        name=scratch.name(job.name),
+        settings=job.settings | {key: scratch.name(name) for key, name in names.items() if name},
+        catalogues={scratch.name(name): keys for name, keys in job.catalogues.items()},
+    )
+
+
+def _revealed(found: Table, scratch: Scratch, hidden: list[str]) -> Table:
+    """The table under the caller's names."""
+    for column in list(found.columns.values()):
+        # Columns that start with a catalogue's name are the caller's own data.
+        if column.dtype.kind == "U" and not column.name.startswith(tuple(hidden)) and len(column):
+            texts, places = np.unique(np.asarray(column), return_inverse=True)
+            data = np.array(scratch.plain(texts.tolist()))[places]
+            column = column.copy(
+                data=np.ma.array(data, mask=column.mask) if hasattr(column, "mask") else data
+            )
+            found.replace_column(column.name, column)
+        found[column.name].description = scratch.plain(column.description)
+    names: list[str] = []
+    for name in found.colnames:
+        names.append(unused(scratch.plain(name), names))
+    found.rename_columns(found.colnames, names)
+    found.meta = scratch.plain(dict(found.meta))
+    return found

@@ -1,0 +1,163 @@
+"""chimatch match."""
+
+import re
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from chimatch import _match_flags as flags
+from chimatch._cli import JSON_LOGS
+from chimatch._commands.options import dsn_option, workers_option
+from chimatch._export import check_destination, check_writable, replacing
+from chimatch._export.flags import columns_option, export_and_say, wanted_columns
+from chimatch._naming import name_of_match
+from chimatch._reporting import LOG_FORMATS, reporter_for
+from chimatch_kernel.problems import EXISTS, ChimatchError
+
+if TYPE_CHECKING:
+    from chimatch._job import Job
+    from chimatch._loading import Loaded
+
+_FILE = click.Path(path_type=Path)
+_SAVED = "# Saved by chimatch match. Run it with: chimatch run FILE\n"
+
+
+def _file_options(function: Callable[..., None]) -> Callable[..., None]:
+    for key, (metavar, _, help) in reversed(flags.FILE_FLAGS.items()):
+        option = click.option(flags.flag_of(key), multiple=True, metavar=f"[NAME=]{metavar}", help=help)
+        function = option(function)
+    return function
+
+
+@click.command("match")
+@click.argument("files", metavar="FILE FILE...", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", type=_FILE, help="Export the result, in the format of the suffix.")
+@columns_option
+@click.option("--save-job", metavar="JOB.toml", type=_FILE, help="Save what was inferred as a job file.")
+@click.option("--name", metavar="MATCH", help="Also the result table's name. By default, after the files.")
+@_file_options
+@click.option(
+    "--footprint",
+    multiple=True,
+    metavar="[NAME=]REGION",
+    help="cone(ra, dec, radius), box(ra1, ra2, dec1, dec2), moc(file), area(deg2) or sky. Else estimated.",
+)
+@click.option("--completeness", type=float, metavar="SHARE", help="Of real tuples found. Default: 0.9973.")
+@click.option("--model", metavar="MODEL", help="positions (the default), distance or volume.")
+@click.option("--keep", metavar="TUPLES", help="all (the default), maximal or complete.")
+@click.option("--unmatched", is_flag=True, help="Add a row for each source that is in no tuple.")
+@click.option("--exclusive", is_flag=True, help="Let rivals for a source share its probability.")
+@click.option("--calibrate", is_flag=True, help="Fit offsets and errors first, and apply them.")
+@click.option("--calibration-reference", metavar="NAME", help="The catalogue that calibration leaves alone.")
+@click.option("--density", metavar="DENSITY", help="uniform (the default) or local.")
+@click.option("--anchor", metavar="NAME", help="Only tuples that hold this catalogue.")
+@click.option("--motion-scatter-mas-yr", type=float, metavar="SPEED", help="The 1σ of unknown motions.")
+@click.option("--max-speed-mas-yr", type=float, metavar="SPEED", help="Also find movers up to this speed.")
+@click.option(
+    "--max-chance-tuples", type=float, metavar="N", help="Go on if no more than this are predicted."
+)
+@workers_option
+@click.option("--force", is_flag=True, help="Match even if nothing has changed.")
+@click.option("--replace", is_flag=True, help="Load over other jobs' tables, and save over another job file.")
+@click.option(
+    "--log-format", type=click.Choice(LOG_FORMATS), default="auto", help="auto is plain off a terminal."
+)
+@dsn_option
+def command(
+    files: tuple[str, ...],
+    out: Path | None,
+    columns: tuple[str, ...],
+    save_job: Path | None,
+    workers: int | None,
+    force: bool,
+    replace: bool,
+    log_format: str,
+    dsn: str | None,
+    **given: Any,
+) -> None:
+    """Match catalogue files without a job file, showing what was inferred.
+
+    A catalogue is named after its file; write NAME=FILE to choose. A flag shown with [NAME=] is for that
+    catalogue, or without NAME= for every catalogue:
+
+    \b
+      chimatch match xmm.fits gaia.vot --out matches.fits
+      chimatch match x=4xmm.fits mine.csv --error mine=0.3 --columns x=SC_EP_8_FLUX --out matches.vot
+    """
+    from chimatch._connection import connect
+    from chimatch._running import run_job
+
+    if log_format == "json":
+        JSON_LOGS.append(True)
+    named, reporter = flags.named_files(files), reporter_for(log_format)
+    job = _job(named, given)
+    wanted = {flags.known_catalogue(word, named): words for word, words in wanted_columns(columns).items()}
+    _check_files(job, out, save_job, replace)
+    if wanted and out is None:
+        raise ChimatchError("--columns needs --out", hint="Columns are brought into the exported file.")
+    try:
+        outcome = run_job(job, dsn, workers=workers, force=force, replace=replace, reporter=reporter)
+    except ChimatchError as error:
+        raise _with_flag(error, job) from error.__cause__
+    if save_job:
+        _save(job, outcome.loaded, save_job)
+        reporter.note(f"Saved the job as {save_job}.")
+    if out:
+        with closing(connect(dsn)) as connection:
+            export_and_say(connection, job.name, out, "result", wanted, reporter)
+
+
+def _job(files: dict[str, str], given: dict[str, Any]) -> "Job":
+    from chimatch._job import Job
+
+    catalogues = flags.catalogue_keys(files, {key: given.pop(key) for key in flags.FILE_FLAGS})
+    name = given.pop("name")
+    footprints = flags.one_each("footprint", given.pop("footprint"), files)
+    settings: dict[str, Any] = {"footprint": footprints.pop(None, None)} | given
+    for catalogue, footprint in footprints.items():
+        catalogues[str(catalogue)]["footprint"] = footprint
+    for key in ("anchor", "calibration_reference"):
+        settings[key] = settings[key] and flags.known_catalogue(settings[key], files)
+    stated = {key: value for key, value in settings.items() if value is not None and value is not False}
+    return Job(name_of_match(files) if name is None else name, stated, catalogues, Path.cwd())
+
+
+def _check_files(job: "Job", out: Path | None, save_job: Path | None, replace: bool) -> None:
+    inputs = [Path(keys["file"]).expanduser() for keys in job.catalogues.values()]
+    if out:
+        check_destination(out, inputs)
+    if save_job:
+        check_writable(save_job, [*inputs, out] if out else inputs)
+        if save_job.exists() and not replace and not save_job.read_bytes().startswith(_SAVED.encode()):
+            raise ChimatchError(
+                f'"{save_job}" exists, and chimatch match did not save it',
+                hint="Choose another name, or pass --replace.",
+                sqlstate=EXISTS,
+            )
+
+
+def _save(job: "Job", loaded: dict[str, "Loaded"], path: Path) -> None:
+    from chimatch._job_text import job_text
+
+    catalogues = {}
+    for name, keys in job.catalogues.items():
+        # The loader was given the text of a MOC in place of its file's name.
+        footprint = {"footprint": keys["footprint"]} if "footprint" in keys else {}
+        catalogues[name] = {"file": keys["file"]} | loaded[name].job_keys | footprint
+    with replacing(path) as file:
+        file.write((_SAVED + job_text({"name": job.name} | job.settings, catalogues, path.parent)).encode())
+
+
+def _with_flag(error: ChimatchError, job: "Job") -> ChimatchError:
+    """Hints speak of a job file's keys, so add how to write one as a flag."""
+    names = [name for name in re.findall(r'catalogue "([^"]+)"', error.message) if name in job.catalogues]
+    keys = "|".join(flags.FILE_FLAGS)
+    found = re.search(rf'\b({keys}) = ("[^"]*"|[\w.]*\w)|(?i:set|give|to) ({keys})\b', error.hint or "")
+    if not (names and found):
+        return error
+    example = flags.example(found[1] or found[3], names[0], (found[2] or "…").strip('"'))
+    hint = f"{error.hint} On the command line: {example}"
+    return ChimatchError(error.message, hint, error.detail, error.sqlstate)

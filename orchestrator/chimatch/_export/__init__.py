@@ -1,0 +1,90 @@
+"""Writing a published result to a file, in the format that its suffix names."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, cast
+
+from chimatch_kernel.problems import BAD_FILE, ChimatchError
+
+if TYPE_CHECKING:
+    import psycopg
+
+TABLES = ("result", "objects", "counterparts", "movers")
+_FORMATS = {
+    **dict.fromkeys((".fits", ".fit"), "fits"),
+    **dict.fromkeys((".vot", ".votable", ".xml"), "votable"),
+    ".ecsv": "ecsv",
+    ".csv": "csv",
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+}
+
+
+def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, a file that cannot be written or that is one of `inputs`."""
+    _format_of(path)
+    check_writable(path, inputs)
+
+
+def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    target = path.resolve()
+    if target.exists() and not target.is_file():
+        raise ChimatchError(f'"{path}" exists and is not a plain file', hint="Choose another name.")
+    if not target.parent.is_dir():
+        raise ChimatchError(f'there is no folder "{path.parent}" to hold "{path.name}"', hint="Create it.")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise ChimatchError(f'the folder of "{path}" is not writable', hint="Choose another folder.")
+    if any(target == source.resolve() for source in inputs):
+        raise ChimatchError(f'"{path}" is already used by this match', hint="Choose another name.")
+
+
+def export(
+    connection: "psycopg.Connection",
+    match: str,
+    path: Path,
+    *,
+    table: str = "result",
+    columns: dict[str, list[str]] | None = None,
+) -> int:
+    """Write a match's result, with the named columns of its catalogues. Returns the number of rows."""
+    from .source import open_result
+
+    check_destination(path)
+    writer = import_module(f".{_format_of(path)}", __name__)
+    with open_result(connection, match, table, columns or {}) as result, replacing(path) as file:
+        writer.write(result, file)
+    return result.rows
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = path.resolve()
+    draft = target.with_name(f".chimatch-{os.urandom(6).hex()}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.suffix.lower() == ".gz":
+                import gzip
+
+                with gzip.GzipFile(path.stem, "wb", compresslevel=3, fileobj=file) as compressed:
+                    yield cast(BinaryIO, compressed)
+            else:
+                yield file
+        draft.replace(target)
+    except OSError as error:
+        raise ChimatchError(f'cannot write "{path}": {error.strerror or error}', sqlstate=BAD_FILE) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _format_of(path: Path) -> str:
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix not in _FORMATS or (_FORMATS[suffix] == "parquet" and name.endswith(".gz")):
+        raise ChimatchError(
+            f'cannot tell which format to write from the name "{path.name}"',
+            hint="End it in .fits, .vot, .ecsv, .csv or .parquet. All but the last may add .gz.",
+        )
+    return _FORMATS[suffix]

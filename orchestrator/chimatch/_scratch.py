@@ -1,0 +1,72 @@
+"""Names for a match that leaves nothing in the database, even if its process is killed."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import psycopg
+
+from chimatch_engine import registry, upkeep
+from chimatch_engine.session import Session, identifier, value
+from chimatch_kernel.problems import ChimatchError
+
+from ._loading import SCHEMA
+from ._session import ClientSession
+
+_PREFIX = "^_tmp[0-9a-f]{10}_"
+_PREFIX_LENGTH = 15
+_OWN_NAMES = f"""
+    SELECT 'match' AS kind, name FROM chimatch.matches WHERE owner = current_user
+    UNION ALL SELECT 'catalogue', name FROM chimatch.catalogues WHERE owner = current_user
+    UNION ALL SELECT 'table', tablename::text FROM pg_tables
+              WHERE schemaname = '{SCHEMA}' AND tableowner = current_user"""
+
+
+@dataclass(frozen=True)
+class Scratch:
+    prefix: str
+
+    def name(self, plain: str) -> str:
+        return self.prefix + plain
+
+    def plain(self, item: Any) -> Any:
+        """Text, or JSON of any depth, without the prefix."""
+        if isinstance(item, dict):
+            return {self.plain(key): self.plain(inner) for key, inner in item.items()}
+        if isinstance(item, list):
+            return [self.plain(inner) for inner in item]
+        return item.replace(self.prefix, "") if isinstance(item, str) else item
+
+
+@contextmanager
+def scratch_names(session: ClientSession) -> Iterator[Scratch]:
+    """Whatever is given these names is removed afterwards. A lock marks them as in use until then."""
+    scratch = Scratch(f"_tmp{os.urandom(5).hex()}_")
+    registry.lock(session.configured(), scratch.prefix, for_session=True)
+    try:
+        yield scratch
+    except ChimatchError as error:
+        raise ChimatchError(*scratch.plain(list(error.args))) from error.__cause__
+    finally:
+        # What cannot be removed now goes with the next call, and must not hide this one's result or error.
+        with suppress(psycopg.Error):
+            _sweep(session)
+
+
+def _sweep(session: Session) -> None:
+    """Removes this session's scratch, and that of sessions that have died."""
+    left = session.query(f"SELECT kind, name FROM ({_OWN_NAMES}) own WHERE name ~ $1::text", _PREFIX)
+    for prefix in {row["name"][:_PREFIX_LENGTH] for row in left}:
+        with suppress(ChimatchError), session.transaction():
+            registry.lock(session, prefix, for_session=False)
+            names = [(row["kind"], row["name"]) for row in left if row["name"].startswith(prefix)]
+            for name in (name for kind, name in names if kind == "match"):
+                # The run's connection is closed, but its backend may take a moment to let go of the lock.
+                value(session, "SELECT pg_advisory_xact_lock(chimatch._lock_key($1::text))::text", name)
+                upkeep.undefine(session, name, drop_result=True)
+            for name in (name for kind, name in names if kind == "catalogue"):
+                registry.unregister(session, name)
+            for name in (name for kind, name in names if kind == "table"):
+                session.query(f"DROP TABLE IF EXISTS {identifier(SCHEMA, name)}")
