@@ -25,7 +25,6 @@ from chimatch_kernel.arrays import Table
 MEMORY_LIMIT_MB = 1000
 SLOWDOWN_LIMIT = 1.5
 _CHUNK_ROWS = 250_000
-_LOAD = "from chimatch._commands.load import command; command()"
 
 
 def chunks(rows: int) -> Iterator[Table]:
@@ -77,7 +76,9 @@ def measure(path: Path, server: psutil.Process) -> tuple[float, float, float]:
     """The whole command's seconds, its peak megabytes, and those of the server's largest process."""
     client_mb = server_mb = 0.0
     start = time.perf_counter()
-    with subprocess.Popen([sys.executable, "-c", _LOAD, path], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [Path(sys.executable).with_name("chimatch"), "load", path], stdout=subprocess.DEVNULL
+    ) as process:
         while process.poll() is None:
             client_mb = max(client_mb, peak_mb(process.pid))
             server_mb = max(server_mb, *(peak_mb(child.pid) for child in server.children()))

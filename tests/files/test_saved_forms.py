@@ -80,6 +80,7 @@ LAID_OUT = {
     "commented header": lambda s: f"# made by hand\n# {text(s)}",
     "commented row": lambda s: text(s, [HEADER, CELLS[0], ["#9", "x", "1.5", "2.5", "3.5"], *CELLS[1:]]),
     "units line": lambda s: text(s, [HEADER, UNITS, *CELLS]),
+    "types line": lambda s: text(s, [HEADER, ["string", "string", "float", "float", "float"], *CELLS]),
     "rule": lambda s: text(s, [HEADER, ["---"] * 5, *CELLS]),
     "empty rows": lambda s: text(s, [HEADER, CELLS[0], [""] * 5, *CELLS[1:], [""] * 5]),
     "repeated header": lambda s: text(s, [HEADER, CELLS[0], HEADER, *CELLS[1:]]),
@@ -143,6 +144,12 @@ def test_tabs_trimmed_from_line_ends_leave_blanks(read, write):
     assert "short lines" in seen.said
     with pytest.raises(ChimatchError, match="line 3"):
         read(write("id\tra\tdec\tmag\n1\t10.5\t20.5\t18.5\n2\t11.5\t2"))
+
+
+def test_column_with_a_stray_value_is_kept_as_text_with_a_note(read, write):
+    seen = read(write('ra,dec,flux\n10.5,20.5,18.5\n11.5,21.5,"1,234.5"\n'))
+    assert seen["flux"] == ["18.5", "1,234.5"]
+    assert 'column "flux" is loaded as text. It holds "1,234.5"' in seen.said
 
 
 def test_markdown_table_is_not_taken_for_ipac(read, write):

@@ -62,6 +62,9 @@ def fill(
     record.roles = {role: columns[i].name for role, i in roles.items()}
     record.added = [column.name for column in columns[len(table.columns) :]]
     record.notes = [*table.notes, *id_notes, *positions.notes(), *sentinels.notes()]
+    in_use = {*id_places, *positions.ra, *positions.dec}
+    stray = [(i, doubt) for i, doubt in table.doubts.items() if i not in in_use and '"' in doubt]
+    record.notes += [f'column "{columns[i].name}" is loaded as text. {doubt[:200]}' for i, doubt in stray[:3]]
     record.warnings = [*table.warnings, *id_warnings, *positions.warnings()]
     record.warnings += ["it has no rows"] * (not record.rows)
     target.finish(columns, q3c_schema, record.roles["ra"], record.roles["dec"], record.as_comment())

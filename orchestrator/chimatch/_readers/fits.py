@@ -98,7 +98,7 @@ def _units(file: File) -> Iterator[tuple[int, fits.Header, int]]:
             if not _checksum_holds(stream, header, length):
                 raise file.damaged(
                     f"is corrupt: HDU {number} does not match its checksum",
-                    hint="Download it again. If it was edited on purpose, update or remove its DATASUM card.",
+                    hint="Fetch it again. If it was edited on purpose, run: fitscheck --force --write FILE",
                 )
             yield number, header, start
             stream.seek(start + length + -length % _BLOCK_BYTES)

@@ -167,7 +167,7 @@ def _likeness(row: list[str]) -> tuple[bool, bool, int]:
 
 
 def _is_types(row: list[str]) -> bool:
-    pattern = r"(?i)(u?int|float|str|string|bytes)\d*|double|real|long|char|integer|boolean|bool|"
+    pattern = r"(?i)(u?int|float|str|string|bytes)\d*|double|real|long|char|integer|boolean|bool|\d*[ns]|"
     return all(re.fullmatch(pattern, cell) for cell in row)
 
 

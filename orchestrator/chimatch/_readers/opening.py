@@ -24,7 +24,7 @@ _TEXT_MARKS = {
     "cds": r"^Byte-by-byte Description",
     # Names between bars, and then either types or a row without bars.
     "ipac": r"\A(\\.*\n| *\n)*\|.*\| *\n( *\n)*"
-    r"(\|[- ]*(char|int|long|real|double|float|[cildr] *\|)|[^|\n]+$)",
+    r"(\|[- ]*(char|int|integer|long|real|doub|double|float|date|[cildr])[- ]*\||[^|\n]+$)",
     "sextractor": r"\A\s*# +1 +\w+.*\n# +\d+ +\w+",
 }
 
