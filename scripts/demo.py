@@ -16,6 +16,7 @@ from chimatch._simulation.files import write
 from chimatch._simulation.truth import calibration_error, found_at_purity, hypothesis_labels, true_hypotheses
 
 NAME = "demo"
+PURITY = 0.9
 
 
 def chimatch(*arguments: str | Path) -> None:
@@ -50,10 +51,12 @@ def compare(connection: psycopg.Connection, sky: Sky) -> None:
         for place, label in enumerate(hypothesis_labels(subset)):
             print(f"  {label:<12}{expected[label]:>10,.0f}{np.count_nonzero(truth == place):>10,}")
         print()
-    print(f"Of {sky.shared(*names):,} real triples\n")
-    print(f"  {'ranked by':<12}{'found at 90% purity':>20}{'calibration error':>20}")
+    print(f"Of {sky.shared(*names):,} real triples, found at {PURITY:.0%} purity\n")
+    print(f"  {'ranked by':<12}{'estimated':>10}{'true':>10}{'calibration error':>20}")
     for column, p in (("p_same", p_same), ("p_object", p_object)):
-        print(f"  {column:<12}{found_at_purity(p, truth == 0):>20,}{calibration_error(p, truth == 0):>20.4f}")
+        estimated, found = found_at_purity(p, p, PURITY), found_at_purity(p, truth == 0, PURITY)
+        print(f"  {column:<12}{estimated:>10,}{found:>10,}{calibration_error(p, truth == 0):>20.4f}")
+    print("\n  Purity changes slowly with the cut, so the true count varies by hundreds from sky to sky.")
 
 
 def main(folder: Path) -> None:

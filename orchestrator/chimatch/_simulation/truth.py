@@ -46,7 +46,10 @@ def brier_score(probability: ArrayLike, is_true: ArrayLike) -> float:
 
 
 def found_at_purity(probability: ArrayLike, is_true: ArrayLike, purity: float = 0.9) -> int:
-    """The most true tuples that any threshold on the probability selects at this purity or better."""
+    """The most true tuples that any threshold on the probability selects at this purity or better.
+
+    Given the probabilities in place of the truth, it is the number that they promise.
+    """
     p = np.asarray(probability, dtype=float)
     order = np.argsort(-p)
     found = np.cumsum(np.asarray(is_true)[order])
