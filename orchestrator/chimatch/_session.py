@@ -23,6 +23,10 @@ _LONG_RUNNING = {
     # The connection that holds a run's snapshot or its lock waits for the others.
     "idle_in_transaction_session_timeout": "0",
     "idle_session_timeout": "0",
+    # So do those of a machine that has lost its power or its network, within a minute and not two hours.
+    "tcp_keepalives_idle": "20",
+    "tcp_keepalives_interval": "10",
+    "tcp_keepalives_count": "3",
     "default_transaction_isolation": "read committed",
 }
 
