@@ -25,23 +25,25 @@ _CLEAR_TREND = 4.0
 
 
 def learn(
-    field: list[Table], samples: dict[int, Sample], model: str, names: Sequence[str]
+    field: list[Table],
+    samples: dict[int, Sample],
+    model: str,
+    names: Sequence[str],
+    of_errors: Table | None = None,
 ) -> tuple[Table, list[str]]:
     """How magnitudes bear on being real, and messages for the user.
 
-    For the `volume` model, both include those of `volume.learn`.
+    For the `volume` model, pass the table from `volume.learn` as `of_errors`, or it is learned again.
     """
     start = {"measures": np.array([1, model == "volume"], dtype=int)}
-    messages: list[str] = []
     if model == "volume":
-        of_errors, messages = volume.learn(field, samples, names)
-        start |= prefixed("errors", of_errors)
+        start |= prefixed("errors", of_errors or volume.learn(field, samples, names)[0])
     learning = learn_ratios(field, samples, start)
     learned = learning.learned
     if model == "distance" and any(is_informed(learned, group) for group in samples):
         for catalogue, sources in enumerate(field):
             learned |= _learn_variances(learned, catalogue, take(sources, np.argsort(sources["key"])))
-    messages += [
+    messages = [
         text for name, sources in zip(names, field, strict=True) for text in _band_notes(name, sources)
     ]
     messages += volume.scarcity_messages(learning, "magnitudes", names)

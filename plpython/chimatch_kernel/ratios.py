@@ -66,7 +66,7 @@ def prefixed(prefix: str, table: Table) -> Table:
     return {f"{prefix}.{name}": column for name, column in table.items()}
 
 
-def errors_alone(learned: Table) -> Table:
+def _errors_alone(learned: Table) -> Table:
     return {name.removeprefix("errors."): learned[name] for name in learned if name.startswith("errors.")}
 
 
@@ -135,7 +135,7 @@ class Ratios:
         self.members = dict(zip(members_of(subset), members, strict=True))
         self.count = len(members[0]["key"])
         nested = "errors.measures" in learned
-        self._errors = Ratios(errors_alone(learned), subset, members) if nested else None
+        self._errors = Ratios(_errors_alone(learned), subset, members) if nested else None
         self._sources: dict[int, Scored] = {}
         self._logs: dict[int, Floats] = {}
         self._links: dict[tuple[int, int], Floats] = {}
@@ -174,10 +174,13 @@ class Ratios:
         if not parts:
             return self.log_ratio_of_errors(group)
         chains = [
-            self.log_ratio(part) + _log_mean([self._link(1 << c, group ^ part) for c in members_of(part)])
+            self.log_ratio(part) + self._link(1 << c, group ^ part)
             for part in parts
+            for c in members_of(part)
         ]
-        return _log_mean(chains)
+        # A geometric mean lets a pair that disagrees count against its triple. It falls a little short
+        # of a true ratio, though, and in larger groups that would compound.
+        return np.mean(chains, axis=0) if group.bit_count() == 3 else _log_mean(chains)
 
     def _link(self, known: int, added: int) -> Floats:
         """The log ratio of one more source, given a single source of the same object."""

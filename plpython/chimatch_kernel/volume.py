@@ -15,7 +15,7 @@ from .hypotheses import label, spread, subsets
 from .merging import group_evidences
 from .posteriors import product_over_groups
 from .ratio_learning import FEWEST_REAL, Learning, learn_ratios
-from .ratios import Ratios, errors_alone
+from .ratios import Ratios
 from .sampling import Sample
 
 
@@ -56,11 +56,10 @@ def log_volumes(errors: list[Table]) -> dict[int, Floats]:
 def log_likelihoods(learned: Table, subset: int, members: list[Table], mean_jacobians: Floats) -> Floats:
     """What to add to the log `distance` weights, hypotheses × tuples.
 
-    `learned` is from `learn`, or from `photometry.learn` for this model.
     `mean_jacobians` are the ones behind the sub-match's priors, 1 for the real hypothesis.
     """
     n, volumes = len(members), log_volumes(members)
-    ratios = Ratios(errors_alone(learned) or learned, subset, members)
+    ratios = Ratios(learned, subset, members)
     factors = {group: ratios.log_ratio(spread(group, subset)) - volumes[group] for group in subsets(n)}
     # A hypothesis's J is the whole tuple's volume over the volumes of its groups.
     logs = product_over_groups(factors, n, ratios.count) + volumes[(1 << n) - 1]

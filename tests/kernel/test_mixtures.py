@@ -35,10 +35,10 @@ def test_density_with_missing_coordinates_is_scipys_marginal(seed, dimensions, c
 def test_fit_recovers_a_gaussian_from_points_with_holes():
     rng = np.random.default_rng(1)
     points = rng.multivariate_normal([0.5, -1, 0], COVARIANCE, 20_000).T
-    points[1, points[0] > 0.5] = np.nan
+    points[1, points[0] > 1.2] = np.nan
     points[2, rng.random(20_000) < 0.4] = np.nan
     fit, _ = next(growing_fits(points, np.full(20_000, -np.inf)))
-    assert np.allclose(fit.means[0], [0.5, -1, 0], atol=0.05)
+    assert np.allclose(fit.means[0], [0.5, -1, 0], atol=0.03)
     assert np.allclose(fit.covariances[0], COVARIANCE, atol=0.04)
 
 

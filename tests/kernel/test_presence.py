@@ -50,10 +50,10 @@ def test_error_sizes_alone_calibrate_exclusive_triples_on_the_bright_sky():
 
 
 def test_factors_do_not_depend_on_the_order_of_rows_or_of_five_catalogues():
-    catalogues = bright_sky(5, scale=0.01)
+    catalogues = bright_sky(5, scale=0.003)
     results = []
     for given, pair in ((catalogues, 3), ([take(c, slice(None, None, -1)) for c in catalogues[::-1]], 24)):
-        sky = ScoredSky(given, area_arcsec2(0.01))
+        sky = ScoredSky(given, area_arcsec2(0.003))
         learned = presence.learn(sky.learn()[0], sky.field, sky.samples, sky.log_densities)
         results.append(np.sort(presence.log_factor(learned, pair, sky.members[pair])))
     assert np.allclose(*results, atol=1e-6)

@@ -1,5 +1,7 @@
 """Matches a simulated sky with the kernel alone, and scores its probabilities against the truth."""
 
+from functools import cached_property
+
 import numpy as np
 
 from chimatch_kernel import exclusive, photometry, presence, volume
@@ -56,11 +58,15 @@ class ScoredSky:
             )
         self.log_densities = {group: priors.log_density(group) for group in counts}
 
+    @cached_property
+    def of_errors(self):
+        return volume.learn(self.field, self.samples, self.names)[0]
+
     def truth(self, subset=None):
         objects = np.array([member["object"] for member in self.members[subset or self.whole]])
         return (objects == objects[0]).all(axis=0)
 
-    def log_weights(self, subset, model, learned=None):
+    def log_weights(self, subset, model):
         n, members, priors = subset.bit_count(), self.members[subset], self.priors[subset]
         chi2 = self.tuples[subset]["chi2"]
         factors = {group: priors.log_density(spread(group, subset)) for group in range(1, 1 << n)}
@@ -70,16 +76,16 @@ class ScoredSky:
         logs = product_over_groups(factors, n, len(chi2)) + log_slopes(n, chi2)
         logs += np.log(priors.jacobians)[:, None]
         if model == "volume":
-            learned = learned or volume.learn(self.field, self.samples, self.names)[0]
-            logs += volume.log_likelihoods(learned, subset, members, priors.jacobians)
+            logs += volume.log_likelihoods(self.of_errors, subset, members, priors.jacobians)
         return logs
 
     def learn(self, model="positions"):
-        return photometry.learn(self.field, self.samples, model, self.names)
+        of_errors = self.of_errors if model == "volume" else None
+        return photometry.learn(self.field, self.samples, model, self.names, of_errors)
 
     def p_same(self, model="positions", learned=None, subset=None):
         subset = subset or self.whole
-        logs = self.log_weights(subset, model, learned)
+        logs = self.log_weights(subset, model)
         if learned is not None:
             ratios = photometry.log_ratios(learned, subset, self.members[subset])
             logs += product_over_groups(ratios, subset.bit_count(), logs.shape[1])
