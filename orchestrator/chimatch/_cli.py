@@ -1,7 +1,9 @@
 """The chimatch command. Each sub-command is imported only when it is used."""
 
 import importlib
+import io
 import os
+import re
 import signal
 import sys
 from typing import NoReturn
@@ -15,6 +17,8 @@ COMMANDS = (
     *("install", "psql", "dsn", "server"),
 )
 FAILED, BAD_INPUT, ALREADY_RUNNING, TRY_LATER, INTERRUPTED = 1, 2, 3, 4, 130
+# The SQLSTATE classes of resources that ran out, and of the system's errors.
+_NO_FAULT_OF_THE_INPUT = ("53", "58")
 # Where a command that logs in JSON says so, for its error to follow suit.
 JSON_LOGS: list[bool] = []
 
@@ -45,7 +49,8 @@ def _as_problem(error: Exception) -> tuple[ChimatchError, int]:
     from chimatch._running import is_passing
 
     if isinstance(error, ChimatchError):
-        problem, code = error, ALREADY_RUNNING if error.sqlstate == BUSY else BAD_INPUT
+        usual = FAILED if error.sqlstate.startswith(_NO_FAULT_OF_THE_INPUT) else BAD_INPUT
+        problem, code = error, ALREADY_RUNNING if error.sqlstate == BUSY else usual
     elif isinstance(error, psycopg.Error):
         message = error.diag.message_primary or " ".join(str(error).split())
         hint = (
@@ -63,9 +68,24 @@ def _as_problem(error: Exception) -> tuple[ChimatchError, int]:
             ),
             FAILED,
         )
+    elif isinstance(error, MemoryError):
+        problem, code = (
+            ChimatchError("out of memory", "Lower --workers or --tile-size.", sqlstate="53200"),
+            FAILED,
+        )
     else:
-        raise error
+        import traceback
+
+        print(_without_passwords("".join(traceback.format_exception(error))), end="", file=sys.stderr)
+        hint = "This is a bug in chimatch. Please report it, with the lines above."
+        problem, code = ChimatchError(f"{type(error).__name__}: {error}", hint, sqlstate="XX000"), FAILED
     return problem, TRY_LATER if is_passing(error) else code
+
+
+def _without_passwords(text: str) -> str:
+    """A connection string that is unquoted, or given in the wrong place, comes back in the complaint."""
+    text = re.sub(r"(?i)(password\s*=\s*)('(?:\\.|[^'\\])*'|\S+)", r"\1***", text)
+    return re.sub(r"(postgres(?:ql)?:/+[^:/@\s]*:)\S*@", r"\1***@", text)
 
 
 def _fail(problem: ChimatchError, code: int) -> NoReturn:
@@ -73,8 +93,10 @@ def _fail(problem: ChimatchError, code: int) -> NoReturn:
         from chimatch._reporting import json_line
 
         fields = {name: getattr(problem, name) for name in ("message", "detail", "hint", "sqlstate")}
-        json_line("error", exit_code=code, **fields)
-    print(f"ERROR: {problem}", file=sys.stderr)
+        json_line(
+            "error", exit_code=code, **{n: text and _without_passwords(text) for n, text in fields.items()}
+        )
+    print(_without_passwords(f"ERROR: {problem}"), file=sys.stderr)
     sys.exit(code)
 
 
@@ -86,7 +108,9 @@ def main() -> None:
     try:
         code = chimatch.main(prog_name="chimatch", standalone_mode=False)
     except click.ClickException as error:
-        error.show()
+        shown = io.StringIO()
+        error.show(shown)
+        print(_without_passwords(shown.getvalue()), end="", file=sys.stderr)
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
         _fail(

@@ -78,17 +78,27 @@ class _Terminal(_Plain):
     def progress(self, phase: str, done: int, total: int) -> None:
         from rich.console import Console
         from rich.markup import escape
-        from rich.progress import Progress
+        from rich.progress import (
+            BarColumn,
+            MofNCompleteColumn,
+            Progress,
+            TimeElapsedColumn,
+            TimeRemainingColumn,
+        )
 
         if self._bar is None:
-            self._bar, self._phase = Progress(console=Console(stderr=True), transient=True), ""
+            columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+            self._bar = Progress(
+                "{task.description:<8}", *columns, console=Console(stderr=True), transient=True
+            )
+            self._phase = ""
             self._bar.add_task("")
             self._bar.start()
         (task,) = self._bar.task_ids
         if phase != self._phase:
             self._phase = phase
             self._bar.reset(task, description=escape(phase), total=total, completed=done)
-        self._bar.update(task, completed=done)
+        self._bar.update(task, completed=done, total=total)
 
     def close(self) -> None:
         if self._bar is not None:

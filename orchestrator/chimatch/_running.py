@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from chimatch._reporting import Reporter
 from chimatch._session import ClientSession
 from chimatch._workers import ClientHost, Pool, Threads
 from chimatch_engine import registry
-from chimatch_engine.history import Record, ending, run_row
+from chimatch_engine.history import Record, ending, record_false_start, run_row
 from chimatch_engine.run import run_match, settings_of
 from chimatch_kernel.problems import BUSY, ChimatchError
 
@@ -50,6 +50,16 @@ class Workforce:
     scheduler: str | None = None
     replicas: Sequence[str] = ()
 
+    def check(self, session: ClientSession, reporter: Reporter) -> None:
+        if self.scheduler is not None and self.workers is not None:
+            reporter.warning(
+                "--workers has no effect with --scheduler: each thread of the cluster is a worker."
+            )
+        if self.replicas:
+            from chimatch._replicas import Identity, check_replicas
+
+            check_replicas(Identity.of(session), self.replicas, reporter.warning)
+
     def pool(self, dsn: str | None) -> Pool:
         if self.scheduler is not None:
             from chimatch._cluster import Cluster
@@ -66,7 +76,8 @@ def is_passing(error: BaseException) -> bool:
         return not any(words in (error.detail or "") for words in _NOT_PASSING_CONNECTION_FAULTS)
     if state is None:
         return isinstance(error, psycopg.OperationalError | psycopg.InterfaceError)
-    return bool(state.startswith(_PASSING))
+    # From the server, BUSY is a lock_timeout.
+    return bool(state.startswith(_PASSING)) or (state == BUSY and isinstance(error, psycopg.Error))
 
 
 def run_job(
@@ -91,20 +102,22 @@ def run_job(
         check_destination(out)
     run = _Run(job, dsn, Workforce(workers, scheduler, replicas), force, replace, tile_size, reporter)
     with closing(reporter):
-        for attempt in range(retries + 1):
+        faults = 0
+        while True:
+            finished = sum(run.furthest.values())
             try:
                 return run.attempt(out)
             except (ChimatchError, psycopg.Error) as error:
                 # The lock of a lost connection can outlive it for a while.
-                own_lock = attempt > 0 and error.sqlstate == BUSY
-                # A server that was never reached is more likely a wrong address than a restart.
-                limit = retries if run.connected else min(retries, 2)
-                if attempt >= limit or not (is_passing(error) or own_lock):
+                own_lock = run.had_lock and error.sqlstate == BUSY
+                # A long run may meet any number of faults, so long as it gets further between them.
+                faults = 0 if sum(run.furthest.values()) > finished else faults
+                if faults >= run.patience(retries) or not (is_passing(error) or own_lock):
                     raise
-                pause = min(0.25 * 2**attempt, _LONGEST_PAUSE_S)
-                reporter.warning(f"{str(error).splitlines()[0]}. Trying again in {pause:g} s.")
+                pause = min(0.25 * 2 ** min(faults, 10), _LONGEST_PAUSE_S)
+                reporter.warning(f"{str(error).splitlines()[0].rstrip('.')}. Trying again in {pause:g} s.")
                 time.sleep(pause)
-    raise AssertionError("unreachable")
+                faults += 1
 
 
 @dataclass
@@ -116,17 +129,28 @@ class _Run:
     replace: bool
     tile_size: int | None
     reporter: Reporter
-    connected: bool = False
+    had_lock: bool = False
+    had_pool: bool = False
+    # By phase, the most tasks that any attempt has finished.
+    furthest: dict[str, int] = field(default_factory=dict)
     outcome: Outcome | None = None
+
+    def patience(self, retries: int) -> int:
+        """What was never reached is more likely a wrong address than a restart."""
+        if not self.had_lock:
+            return min(retries, 2)
+        # Dask has tried for a while by itself.
+        return retries if self.had_pool or self.workforce.scheduler is None else 0
 
     def attempt(self, out: Path | None) -> Outcome:
         with closing(ClientSession(connect(self.dsn))) as session:
-            self.connected = True
             require_extension(session.connection)
             take_lock(session, self.job.name)
+            self.had_lock = True
             if self.outcome is None:
                 self.outcome = self._matched(session)
                 self.reporter.summary(self.outcome.run)
+                self._tell_of_replicas(self.outcome.run)
             if out is not None:
                 from chimatch._export import export
 
@@ -136,25 +160,36 @@ class _Run:
         return self.outcome
 
     def _matched(self, session: ClientSession) -> Outcome:
-        prepared = prepare(session, self.job, self.replace, self.reporter)
-        record = Record(session, self.job.name, settings_of(prepared.match, prepared.definitions))
+        record, phase = None, "start"
         try:
+            self.workforce.check(session, self.reporter)
             with closing(self.workforce.pool(self.dsn)) as pool:
-                host = ClientHost(session, self.dsn, pool, record.progress, self.reporter.progress)
-                run_match(
-                    host,
-                    record,
-                    prepared.match,
-                    prepared.definitions,
-                    self.force,
-                    self.tile_size,
-                    prepared.warnings,
+                self.had_pool, phase = True, "load"
+                prepared = prepare(session, self.job, self.replace, self.reporter)
+                match, definitions = prepared.match, prepared.definitions
+                record = Record(session, self.job.name, settings_of(match, definitions))
+                host = ClientHost(
+                    session, self.dsn, pool, record.progress, self.reporter.progress, self._advance
                 )
+                run_match(host, record, match, definitions, self.force, self.tile_size, prepared.warnings)
         except BaseException as error:
             with suppress(psycopg.Error):
-                record.finish(**ending(error))
+                if record is None:
+                    record_false_start(session.configured(), self.job.name, phase, error)
+                else:
+                    record.finish(**ending(error))
             raise
         return Outcome(run_row(session, record.id), prepared.loaded)
+
+    def _advance(self, phase: str, done: int, total: int) -> None:
+        self.furthest[phase] = max(done, self.furthest.get(phase, 0))
+
+    def _tell_of_replicas(self, run: dict[str, Any]) -> None:
+        counts = run["counts"]
+        if self.workforce.replicas and run["state"] == "published" and "read" not in counts["resumed"]:
+            chunks = counts["chunks_from_replicas"]
+            why = "" if chunks else " They were behind, or the workers could not connect to them."
+            self.reporter.note(f"Read {chunks:,} chunk{'s' * (chunks != 1)} from replicas.{why}")
 
 
 def take_lock(session: ClientSession, match: str) -> None:

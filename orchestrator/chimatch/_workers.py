@@ -4,23 +4,22 @@ Threads are enough because the time goes to numpy and to the server, and both le
 also share one cache of tiles, and die with the process.
 """
 
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 import psycopg
 
 from chimatch._session import ClientSession
-from chimatch_engine.session import literal, value
-from chimatch_engine.tasks import Cache, Step, Workplace
+from chimatch_engine.tasks import Cache, Snapshot, Step, Workplace
 from chimatch_kernel.arrays import Table
-from chimatch_kernel.problems import ChimatchError
 
 T = TypeVar("T")
-_CACHE_BYTES = 192 << 20
+CACHE_BYTES = 192 << 20
 
 
 class Pending(Protocol):
@@ -32,17 +31,9 @@ class Pool(Protocol):
 
     width: int
 
-    def submit(self, step: Step, number: int, argument: Any, begin: list[str]) -> Pending: ...
+    def submit(self, step: Step, number: int, argument: Any, snapshot: Snapshot | None) -> Pending: ...
 
     def close(self) -> None: ...
-
-
-def open_replica(replicas: list[str], turn: int) -> ClientSession | None:
-    """One of the replicas, taking them in turn. One that is down is done without."""
-    for dsn in replicas[turn % len(replicas) :] + replicas[: turn % len(replicas)] if replicas else []:
-        with suppress(ChimatchError, psycopg.Error):
-            return ClientSession.open(dsn)
-    return None
 
 
 class Threads:
@@ -50,29 +41,39 @@ class Threads:
         self.width = width
         self._dsn, self._replicas = dsn, replicas
         self._executor = ThreadPoolExecutor(width)
-        self._cache = Cache(_CACHE_BYTES)
+        self._cache = Cache(CACHE_BYTES)
         self._own = threading.local()
         self._sessions: list[ClientSession] = []
+        self._unfinished: set[Future[Table]] = set()
+        self._turns = itertools.count()
 
-    def submit(self, step: Step, number: int, argument: Any, begin: list[str]) -> Pending:
-        return self._executor.submit(lambda: step.perform(self._place(), number, argument, begin))
+    def submit(self, step: Step, number: int, argument: Any, snapshot: Snapshot | None) -> Pending:
+        future = self._executor.submit(lambda: step.perform(self._place(), number, argument, snapshot))
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
 
     def _place(self) -> Workplace:
         if not hasattr(self._own, "place"):
-            session, replica = (
-                ClientSession.open(self._dsn),
-                open_replica(self._replicas, len(self._sessions)),
-            )
-            self._sessions += [session] if replica is None else [session, replica]
+            session, replica = ClientSession.open(self._dsn), None
+            self._sessions.append(session)
+            if self._replicas:
+                from chimatch._replicas import Identity, open_replica
+
+                replica = open_replica(Identity.of(session), self._replicas, next(self._turns))
+                self._sessions += [replica] if replica else []
             self._own.place = Workplace(session, self._cache, replica)
         return self._own.place  # type: ignore[no-any-return]
 
     def close(self) -> None:
         self._executor.shutdown(wait=False, cancel_futures=True)
-        for session in self._sessions:
-            if session.connection.info.transaction_status == psycopg.pq.TransactionStatus.ACTIVE:
-                with suppress(psycopg.Error):
-                    session.connection.cancel_safe(timeout=2)
+        # A task that is between two statements escapes a cancel, and its next may wait for a lock.
+        while unfinished := [future for future in self._unfinished.copy() if not future.done()]:
+            for session in self._sessions:
+                if session.connection.info.transaction_status == psycopg.pq.TransactionStatus.ACTIVE:
+                    with suppress(psycopg.Error):
+                        session.connection.cancel_safe(timeout=2)
+            wait(unfinished, timeout=0.1)
         self._executor.shutdown()
         for session in self._sessions:
             session.close()
@@ -84,13 +85,13 @@ class ClientHost:
     ):
         self.session = session
         self._dsn, self._pool, self._watchers = dsn, pool, watchers
-        self._begin: list[str] = []
+        self._snapshot: Snapshot | None = None
 
     def perform(self, step: Step, tasks: list[tuple[int, Any]]) -> Iterator[Table]:
         # Only a few tasks run ahead of the oldest, so that their answers take bounded memory.
         running: deque[Pending] = deque()
         for number, argument in tasks:
-            running.append(self._pool.submit(step, number, argument, self._begin))
+            running.append(self._pool.submit(step, number, argument, self._snapshot))
             if len(running) > 4 * self._pool.width:
                 yield running.popleft().result()
         while running:
@@ -101,11 +102,10 @@ class ClientHost:
         holder = ClientSession.open(self._dsn)
         try:
             holder.query("BEGIN ISOLATION LEVEL REPEATABLE READ")
-            snapshot = value(holder, "SELECT pg_export_snapshot()")
-            self._begin = [
-                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ",
-                f"SET TRANSACTION SNAPSHOT {literal(snapshot)}",
-            ]
+            (taken,) = holder.query(
+                "SELECT pg_export_snapshot() AS name, pg_current_wal_insert_lsn()::text AS lsn"
+            )
+            self._snapshot = Snapshot(**taken)
             try:
                 return work()
             except psycopg.Error:
@@ -113,7 +113,7 @@ class ClientHost:
                 holder.query("SELECT 1")
                 raise
         finally:
-            self._begin = []
+            self._snapshot = None
             holder.close()
 
     def checkpoint(self) -> bool:

@@ -59,7 +59,8 @@ class Record:
                    phase = CASE WHEN o.error IS NOT NULL THEN r.phase END, tasks_done = NULL, tasks_total = NULL,
                    counts = o.counts, calibration = o.calibration, error = o.error, digest = o.digest,
                    warnings = coalesce(o.warnings, '{}'), notes = coalesce(o.notes, '{}')
-               FROM jsonb_populate_record(NULL::chimatch._runs, $4::text::jsonb) o WHERE r.id = $1::bigint""",
+               FROM jsonb_populate_record(NULL::chimatch._runs, $4::text::jsonb) o
+               WHERE r.id = $1::bigint AND r.state = 'running'""",
             *(self.id, state, self._timings(), json.dumps(outcome, allow_nan=False)),
         )
 
@@ -68,6 +69,20 @@ def ending(error: BaseException) -> dict[str, Any]:
     """The arguments of `Record.finish` for a run that this error stopped."""
     cancelled = isinstance(error, KeyboardInterrupt) or sqlstate_of(error) == _CANCELLED
     return {"state": "cancelled" if cancelled else "failed", "error": str(error) or type(error).__name__}
+
+
+def record_false_start(session: Session, match: str, phase: str, error: BaseException) -> None:
+    """So that whoever watches chimatch.runs also sees a run that stopped before it had settings of its own."""
+    settings = value(
+        session,
+        """SELECT settings::text FROM chimatch._runs
+           WHERE match = $1::text AND chimatch._owns(match) ORDER BY id DESC LIMIT 1""",
+        match,
+    )
+    if settings is not None:
+        record = Record(session, match, json.loads(settings))
+        record.progress(phase, 0, 1)
+        record.finish(**ending(error))
 
 
 def run_row(session: Session, run: int) -> dict[str, Any]:

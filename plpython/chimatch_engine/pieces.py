@@ -55,7 +55,7 @@ def json_of(array: Array) -> Any:
 
 @dataclass(frozen=True)
 class Shelf:
-    """The pieces of one stage of one match. A stage's name is never used again, and a piece never changes."""
+    """The pieces of one stage of one match. A stage's name is never used for other data, and a piece never changes."""
 
     match: str
     stage: str
@@ -96,6 +96,15 @@ class Shelf:
             "DELETE FROM chimatch._pieces WHERE match = $1::text AND stage = $2::text AND starts_with(kind, $3::text)",
             *(self.match, self.stage, kind_prefix),
         )
+
+
+def work_shelf(match: str, packed: str, digest: str) -> Shelf:
+    """For what a run with this digest makes of the packed tiles of a stage."""
+    return Shelf(match, f"{packed}:{digest}")
+
+
+def drop_work(session: Session, match: str) -> None:
+    session.query("DELETE FROM chimatch._pieces WHERE match = $1::text AND strpos(stage, ':') > 0", match)
 
 
 def drop_all_but(session: Session, match: str, stages: list[str]) -> None:

@@ -7,7 +7,7 @@ a run fills a table of its own, which then takes the partition's place.
 import time
 from dataclasses import dataclass
 
-from chimatch_kernel.problems import DENIED, EXISTS, NOT_READY, ChimatchError
+from chimatch_kernel.problems import CHANGED, DENIED, EXISTS, NOT_READY, ChimatchError
 
 from . import relations
 from .catalogue import Column
@@ -15,7 +15,10 @@ from .columns import comment_of
 from .session import Session, identifier, literal, sqlstate_of, value
 
 _LOCK_NOT_AVAILABLE, _HAS_DEPENDENTS, _NOT_SUPPORTED = "55P03", "2BP01", "0A000"
+# What ATTACH PARTITION says of a table that lacks a constraint that the user gave the result.
+_MISMATCH = "42804"
 _LOCK_TIMEOUT = "200ms"
+_LONGEST_WAIT_FOR_LOCK_S = 120
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,15 @@ def marker(match: str) -> str:
     return f'Rows of the chimatch result "{match}". Query the table that this is a partition of.'
 
 
+def _description(match: str) -> str:
+    return f'Result of the chimatch match "{match}". Each run replaces its rows.'
+
+
+def attached_name(pending: str) -> str:
+    """A published table has another name, so that a worker that was given up for dead cannot add to it."""
+    return f"{pending}_"
+
+
 def partitions(session: Session, match: str, schema: str, table: str) -> list[str]:
     """The names of the table's partitions, if it is this match's result."""
     rows = session.query(
@@ -53,6 +65,14 @@ def partitions(session: Session, match: str, schema: str, table: str) -> list[st
         *(schema, table, marker(match)),
     )
     return [row["name"] for row in rows]
+
+
+def _is_result(session: Session, match: str, relation: relations.Relation) -> bool:
+    """Known by its partition, or by its own comment if that partition was dropped."""
+    if partitions(session, match, relation.schema, relation.table):
+        return True
+    comment = value(session, "SELECT obj_description($1::bigint::oid, 'pg_class')", relation.oid)
+    return relation.kind == "p" and bool(comment == _description(match))
 
 
 def may_create(session: Session, schema: str) -> bool | None:
@@ -70,7 +90,7 @@ def check_destination(session: Session, match: str, schema: str, table: str) -> 
             sqlstate="3F000" if allowed is None else DENIED,
         )
     existing = relations.find(session, schema, table)
-    if existing is not None and not (existing.owned and partitions(session, match, schema, table)):
+    if existing is not None and not (existing.owned and _is_result(session, match, existing)):
         raise ChimatchError(
             f'{existing} already exists, and is not your result of match "{match}"',
             hint="Set output to another name, or rename that table. chimatch replaces only its own results.",
@@ -88,14 +108,16 @@ def create_pending(session: Session, target: Target) -> None:
 
 
 def wait_for_old_snapshots(session: Session, patience_s: float) -> bool:
-    """Whether every snapshot in the database now sees all the rows written so far."""
+    """Whether all rows written so far are seen by every snapshot in the database, or reported by a replica."""
     horizon = value(session, "SELECT pg_snapshot_xmax(pg_current_snapshot())::xid::text")
     deadline = time.monotonic() + patience_s
     while value(
         session,
         """SELECT EXISTS (SELECT FROM pg_stat_clear_snapshot(), pg_stat_activity
-                          WHERE datname = current_database() AND pid <> pg_backend_pid() AND usesysid IS NOT NULL
-                            AND age(backend_xmin) > age($1::text::xid))""",
+                          WHERE coalesce(datname = current_database(), true) AND pid <> pg_backend_pid()
+                            AND usesysid IS NOT NULL AND age(backend_xmin) > age($1::text::xid))
+               OR EXISTS (SELECT FROM pg_get_replication_slots() slot
+                          WHERE slot.active AND age(slot.xmin) > age($1::text::xid))""",
         horizon,
     ):
         if time.monotonic() > deadline:
@@ -115,20 +137,21 @@ def publish(session: Session, target: Target, may_swap: bool) -> list[str]:
         _create(session, target)
     warnings = _align_columns(session, target)
     if not (may_swap and _swapped(session, target)):
+        if not partitions(session, target.match, target.schema, target.table):
+            first = identifier(target.schema, attached_name(target.pending))
+            session.query(f"CREATE TABLE {first} PARTITION OF {target.sql} DEFAULT")
+            session.query(f"COMMENT ON TABLE {first} IS {literal(marker(target.match))}")
         names = ", ".join(identifier(column.name) for column in target.columns)
         session.query(f"DELETE FROM {target.sql}")
         session.query(f"INSERT INTO {target.sql} ({names}) SELECT {names} FROM {target.pending_sql}")
-        session.query(f"DROP TABLE {target.pending_sql}")
+        # pg_dump may hold it for hours. The next run then drops it.
+        _attempted_briefly(session, f"DROP TABLE {target.pending_sql}")
     return warnings
 
 
 def _create(session: Session, target: Target) -> None:
-    first = identifier(target.schema, f"{target.pending}_")
     session.query(f"CREATE TABLE {target.sql} ({_definitions(target.columns)}) PARTITION BY LIST (n_sources)")
-    session.query(f"CREATE TABLE {first} PARTITION OF {target.sql} DEFAULT")
-    session.query(f"COMMENT ON TABLE {first} IS {literal(marker(target.match))}")
-    description = f'Result of the chimatch match "{target.match}". Each run replaces its rows.'
-    session.query(f"COMMENT ON TABLE {target.sql} IS {literal(description)}")
+    session.query(f"COMMENT ON TABLE {target.sql} IS {literal(_description(target.match))}")
     for column in target.columns:
         describe(session, target.sql, column)
 
@@ -142,6 +165,22 @@ def describe(session: Session, table: str, column: Column) -> None:
 def existing_columns(session: Session, target: Target) -> dict[str, str]:
     relation = relations.find(session, target.schema, target.table)
     return {} if relation is None else {column.name: column.type for column in relation.columns}
+
+
+def lock_for_new_columns(session: Session, targets: list[Target]) -> None:
+    """Changing columns needs a moment without readers. Asking for it in short tries keeps them from queueing."""
+    deadline = time.monotonic() + _LONGEST_WAIT_FOR_LOCK_S
+    for target in targets:
+        if existing_columns(session, target) in ({}, {column.name: column.type for column in target.columns}):
+            continue
+        while not _attempted_briefly(session, f"LOCK TABLE {target.sql}"):
+            if time.monotonic() > deadline:
+                raise ChimatchError(
+                    f"the columns of {target.schema}.{target.table} must change, but it is never free of readers",
+                    hint="End the transactions that hold it, which pg_locks lists, and run again.",
+                    sqlstate=CHANGED,
+                )
+            session.query("SELECT pg_sleep(0.5)")
 
 
 def _align_columns(session: Session, target: Target) -> list[str]:
@@ -161,7 +200,16 @@ def _align_columns(session: Session, target: Target) -> list[str]:
                 sqlstate=NOT_READY,
             )
     for name, kind in existing.items():
-        if not attempted(session, f"ALTER TABLE {target.sql} DROP COLUMN {identifier(name)}"):
+        described = (
+            "SELECT col_description(attrelid, attnum) FROM pg_attribute WHERE attrelid = $1::text::regclass"
+        )
+        is_foreign = value(session, f"{described} AND attname = $2::text", target.sql, name) is None
+        if attempted(session, f"ALTER TABLE {target.sql} DROP COLUMN {identifier(name)}"):
+            if is_foreign:
+                warnings.append(
+                    f'The column "{name}" was dropped with the old rows. Keep your own columns in a table of your own.'
+                )
+        else:
             session.query(
                 f"ALTER TABLE {target.pending_sql} ADD COLUMN IF NOT EXISTS {identifier(name)} {kind}"
             )
@@ -178,10 +226,17 @@ def attempted(session: Session, *statements: str) -> bool:
             for statement in statements:
                 session.query(statement)
     except Exception as error:
-        if sqlstate_of(error) not in (_LOCK_NOT_AVAILABLE, _HAS_DEPENDENTS, _NOT_SUPPORTED):
+        if sqlstate_of(error) not in (_LOCK_NOT_AVAILABLE, _HAS_DEPENDENTS, _NOT_SUPPORTED, _MISMATCH):
             raise
         return False
     return True
+
+
+def _attempted_briefly(session: Session, *statements: str) -> bool:
+    """Like `attempted`, without waiting long for a lock."""
+    usual = value(session, "SELECT current_setting('lock_timeout')")
+    brief, as_before = (f"SET LOCAL lock_timeout = {literal(wait)}" for wait in (_LOCK_TIMEOUT, usual))
+    return attempted(session, brief, *statements, as_before)
 
 
 def _swapped(session: Session, target: Target) -> bool:
@@ -195,20 +250,18 @@ def _swapped(session: Session, target: Target) -> bool:
         session.query(
             f"CREATE {'UNIQUE' * index['is_unique']} INDEX ON {target.pending_sql}{index['method']}"
         )
-    usual = value(session, "SELECT current_setting('lock_timeout')")
     old = partitions(session, target.match, target.schema, target.table)
-    return attempted(
+    return _attempted_briefly(
         session,
-        f"SET LOCAL lock_timeout = '{_LOCK_TIMEOUT}'",
         f"LOCK TABLE {target.sql}",
         *(f"DROP TABLE {identifier(target.schema, name)}" for name in old),
         f"ALTER TABLE {target.sql} ATTACH PARTITION {target.pending_sql} DEFAULT",
-        f"SET LOCAL lock_timeout = {literal(usual)}",
+        f"ALTER TABLE {target.pending_sql} RENAME TO {identifier(attached_name(target.pending))}",
     )
 
 
-def drop_pending(session: Session, match: str) -> None:
-    """Drops the tables that dead runs of this match left, wherever they are."""
+def drop_pending(session: Session, match: str, wait: bool = True) -> None:
+    """Drops the tables that dead runs of this match left, wherever they are. Without `wait`, those in use stay."""
     for table in session.query(
         """SELECT c.oid::regclass::text AS name
            FROM pg_description d JOIN pg_class c ON c.oid = d.objoid AND d.classoid = 'pg_class'::regclass
@@ -216,4 +269,7 @@ def drop_pending(session: Session, match: str) -> None:
            WHERE d.objsubid = 0 AND d.description = $2::text AND c.relkind = 'r' AND NOT c.relispartition""",
         *(match, marker(match)),
     ):
-        session.query(f"DROP TABLE {table['name']}")
+        if wait:
+            session.query(f"DROP TABLE {table['name']}")
+        else:
+            _attempted_briefly(session, f"DROP TABLE {table['name']}")

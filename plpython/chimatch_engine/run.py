@@ -13,14 +13,14 @@ from .inputs import Definition, Inputs, bind
 from .learning import learn_model
 from .match import Match
 from .outcome import counts_of, prior_rows, warnings_of
-from .pieces import Shelf, drop_all_but, json_array, json_of
+from .pieces import Shelf, drop_all_but, drop_work, json_array, json_of, work_shelf
 from .plan import Plan
 from .publishing import Target
 from .reading import check_ids
 from .result import result_columns
 from .scoring import WRITTEN_KINDS, Scoring, score_all
-from .session import Session
-from .staging import State, look, stage
+from .session import Session, value
+from .staging import State, look_and_stage
 from .tasks import Host, Step, Totals, perform_all
 from .tiles import Staged, match_tile
 
@@ -51,22 +51,22 @@ def run_match(
     targets = _targets(session, inputs)
     earlier = None if force else _standing_run(session, targets)
 
-    def read() -> tuple[State, tuple[Plan, Totals] | None]:
-        state = look(host, inputs)
-        if earlier is not None and earlier["digest"] == state.digest:
-            return state, None
-        return state, stage(host, state, tile_size or DEFAULT_TILE_SIZE)
+    def is_needed(state: State) -> bool:
+        if earlier is None or earlier["digest"] != state.digest:
+            return True
+        return not _is_intact(session, match, targets, earlier["counts"])
 
-    state, staged_now = host.in_snapshot(read)
+    state, staged_now = look_and_stage(host, inputs, tile_size or DEFAULT_TILE_SIZE, is_needed)
     if staged_now is None:
         assert earlier is not None
-        publishing.drop_pending(session, match.name)
+        publishing.drop_pending(session, match.name, wait=False)
+        drop_work(session, match.name)
         record.finish(
             "unchanged", **{key: earlier[key] for key in ("counts", "calibration", "warnings", "notes")}
         )
         return
     plan, totals = staged_now
-    work = Shelf(match.name, f"{plan.stage}:{state.digest}")
+    work = work_shelf(match.name, plan.stage, state.digest)
     drop_all_but(session, match.name, ["plan", plan.stage, work.stage])
     staged = matched(host, plan, totals, work)
     model, messages = learn_model(host, staged, totals)
@@ -79,6 +79,10 @@ def run_match(
         from .moving_tuples import write_movers
 
         counts["movers"] = write_movers(host, staged, model, targets[1])
+    if "score" in record.resumed and _rows_in(session, targets[0].pending_sql) != counts["rows"]:
+        # Someone has emptied or edited the rows that an earlier run left.
+        work.drop(session, "pending")
+        raise work.gone()
     warnings = [*(warnings or []), *warnings_of(plan, model.priors, totals), *messages]
     host.progress("publish", 0, 1)
     # Waiting is worth about as long as copying the rows would take.
@@ -130,23 +134,43 @@ def _standing_run(session: Session, targets: list[Target]) -> dict[str, Any] | N
     return None
 
 
+def _is_intact(session: Session, match: Match, targets: list[Target], counts: dict[str, Any]) -> bool:
+    """Whether a published result still has its columns, its views and its number of rows."""
+    rows = [counts["rows"], *([counts["movers"]["tuples"]] if "movers" in counts else [])]
+    views = object_views.SUFFIXES if match.exclusive else ()
+    return all(object_views.is_own(session, targets[0], suffix) for suffix in views) and all(
+        {c.name: c.type for c in target.columns}.items()
+        <= publishing.existing_columns(session, target).items()
+        and _rows_in(session, target.sql) == published
+        for target, published in zip(targets, rows, strict=True)
+    )
+
+
+def _rows_in(session: Session, table: str) -> int:
+    return int(value(session, f"SELECT count(*) FROM {table}"))
+
+
 def _with_pending_tables(host: Host, record: Record, work: Shelf, targets: list[Target]) -> list[Target]:
     """The tables that an earlier try was filling, or else empty ones."""
     session = host.session
-    for piece in work.get(session, "pending", 0):
+    for piece in (earlier := work.get(session, "pending", 0)):
         resumed = [replace(t, pending=name) for t, name in zip(targets, json_of(piece["names"]), strict=True)]
         if all(relations.find(session, target.schema, target.pending) for target in resumed):
             return resumed
     fresh = []
     with session.transaction():
-        publishing.drop_pending(session, work.match)
+        # A task that is still writing to an earlier try's table must not mark itself done after this.
+        publishing.drop_pending(session, work.match, wait=bool(earlier))
         for kind in ("pending", *WRITTEN_KINDS):
             work.drop(session, kind)
         for target in targets:
             stem = target.table.encode()[:36].decode(errors="ignore")
             name = f"{stem}_{'movers_' * bool(fresh and stem != target.table)}rows_{record.id}"
             # Runs are numbered from 1 again after DROP EXTENSION, while their results stay.
-            while any(relations.find(session, target.schema, taken) for taken in (name, f"{name}_")):
+            while any(
+                relations.find(session, target.schema, taken)
+                for taken in (name, publishing.attached_name(name))
+            ):
                 name += "x"
             fresh.append(replace(target, pending=name))
             publishing.create_pending(session, fresh[-1])
@@ -158,6 +182,7 @@ def _with_pending_tables(host: Host, record: Record, work: Shelf, targets: list[
 def _publish(
     session: Session, match: Match, targets: list[Target], may_swap: bool, priors: list[dict[str, Any]]
 ) -> list[str]:
+    publishing.lock_for_new_columns(session, targets)
     object_views.drop_outdated(session, targets[0])
     warnings = [warning for target in targets for warning in publishing.publish(session, target, may_swap)]
     movers = replace(targets[0], table=f"{match.result_table}_movers")

@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+from chimatch_kernel.problems import ChimatchError
 
 from .chunks import plan_scan
 from .inputs import Inputs
@@ -12,7 +15,9 @@ from .plan import Plan, stored_plan
 from .probing import may_probe
 from .reading import read_catalogues
 from .registry import definition_of
-from .session import value
+from .relations import UNKNOWN_TABLE
+from .session import sqlstate_of, value
+from .storage import Storage, check_storage, storage_of
 from .survey import Survey, take_survey
 from .tasks import Host, Totals
 
@@ -30,6 +35,7 @@ class State:
 
     inputs: Inputs
     surveys: list[Survey]
+    storage: Storage
     # Of the software, the catalogues' settings and their rows.
     data_digest: str
 
@@ -40,18 +46,42 @@ class State:
         return digest_of(self.data_digest, match.settings(), match.result_schema, match.result_table)
 
 
-def look(host: Host, inputs: Inputs) -> State:
+def look_and_stage(
+    host: Host, inputs: Inputs, tile_size: int, is_needed: Callable[[State], bool]
+) -> tuple[State, tuple[Plan, Totals] | None]:
+    """One state of the catalogues, and where it is needed, its plan and the statistics of its reading."""
+    storage = storage_of(host.session, inputs)
+
+    def read() -> tuple[State, tuple[Plan, Totals] | None]:
+        state = look(host, inputs, storage)
+        return state, stage(host, state, tile_size) if is_needed(state) else None
+
+    try:
+        found = host.in_snapshot(read)
+    except Exception as error:
+        # A table that was emptied or dropped meanwhile is no fault of the job.
+        if isinstance(error, ChimatchError) or sqlstate_of(error) == UNKNOWN_TABLE:
+            check_storage(host.session, inputs, storage)
+        raise
+    if found[1] is not None:
+        check_storage(host.session, inputs, storage)
+    return found
+
+
+def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
+    """`storage` is best taken before the snapshot, so that `check_storage` covers all that follows."""
+    storage = storage or storage_of(host.session, inputs)
     scans = [
         plan_scan(host.session, s, region) for s, region in zip(inputs.selections, inputs.stated, strict=True)
     ]
     surveys = take_survey(host, scans, may_probe(inputs))
     tables = [
         # A column can be dropped and added again under its name without a new version of any row.
-        [s.name, definition_of(s).as_json(), s.relation.oid, s.id_type, survey.fingerprint()]
+        [s.name, definition_of(s).as_json(), [oid for oid, _ in files], s.id_type, survey.fingerprint()]
         + [s.relation.column_numbers.get(name) for name in (s.catalogue.id, *s.numbers)]
-        for s, survey in zip(inputs.selections, surveys, strict=True)
+        for s, survey, files in zip(inputs.selections, surveys, storage, strict=True)
     ]
-    return State(inputs, surveys, digest_of(value(host.session, "SELECT chimatch._build()"), tables))
+    return State(inputs, surveys, storage, digest_of(value(host.session, "SELECT chimatch._build()"), tables))
 
 
 def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:
@@ -64,6 +94,7 @@ def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:
     from .planning import make_plan
 
     plan, gathered = make_plan(host, inputs, state.surveys, tile_size, digest)
+    plan.facts["storage"] = state.storage
     drop_all_but(session, inputs.match.name, [])
     if gathered is None:
         plan.save(session)
@@ -76,8 +107,12 @@ def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:
 
 def _can_go_on(host: Host, plan: Plan, state: State) -> bool:
     """Unread chunks must still hold the rows that they held, which VACUUM FULL or CLUSTER would change."""
-    chunks = sum(len(scan.chunks) for scan in plan.scans)
-    if "probed" in plan.facts or len(plan.shelf.tiles(host.session, "done:read")) == chunks:
+    # Ids are checked only after a reading is known to be whole and of one state.
+    if plan.shelf.tiles(host.session, "done:ids"):
+        return True
+    if plan.facts["storage"] != state.storage:
+        return False
+    if "probed" in plan.facts:
         return True
     surveys = state.surveys
     if [survey.scan.chunks for survey in surveys] != [scan.chunks for scan in plan.scans]:

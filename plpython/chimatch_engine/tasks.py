@@ -12,7 +12,7 @@ from chimatch_kernel.problems import REPEATED, ChimatchError
 from chimatch_kernel.tallies import Tally, added
 
 from .pieces import Shelf
-from .session import Session, sqlstate_of
+from .session import Session, literal, sqlstate_of, value
 
 T = TypeVar("T")
 
@@ -41,22 +41,37 @@ def _size(tables: dict[int, Table]) -> int:
     return sum(array.nbytes + 200 for table in tables.values() for array in table.values())
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    """An exported state of the database, and a position in the write-ahead log that is past all of it."""
+
+    name: str
+    lsn: str
+
+
 @dataclass
 class Workplace:
     session: Session
     cache: Cache = field(default_factory=lambda: Cache(0))
     replica: Session | None = None
+    # That of the task at hand, if it has one.
+    snapshot: Snapshot | None = None
 
     def read(self, fetch: Callable[[Session], T], is_right: Callable[[T], bool]) -> tuple[T, bool]:
         """The replica's answer where it is provably the primary's, and whether it was."""
         if self.replica is not None:
             try:
-                if is_right(answer := fetch(self.replica)):
+                if self._has_caught_up(self.replica) and is_right(answer := fetch(self.replica)):
                     return answer, True
             except Exception as error:
                 if isinstance(error, ChimatchError) or not hasattr(error, "sqlstate"):
                     raise
         return fetch(self.session), False
+
+    def _has_caught_up(self, replica: Session) -> bool:
+        """Row versions show what a replica has too much of, but not a CLUSTER or ALTER TABLE that it lacks."""
+        replayed = "SELECT pg_last_wal_replay_lsn() >= $1::text::pg_lsn"
+        return self.snapshot is None or bool(value(replica, replayed, self.snapshot.lsn))
 
 
 @dataclass(frozen=True)
@@ -73,12 +88,15 @@ class Step:
     def kind(self) -> str:
         return f"done:{self.name}"
 
-    def perform(self, place: Workplace, number: int, argument: Any, begin: Sequence[str] = ()) -> Table:
-        """`begin` holds statements to open the transaction with."""
+    def perform(
+        self, place: Workplace, number: int, argument: Any, snapshot: Snapshot | None = None
+    ) -> Table:
+        place.snapshot = snapshot
         try:
             with place.session.transaction():
-                for statement in begin:
-                    place.session.query(statement)
+                if snapshot is not None:
+                    place.session.query("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+                    place.session.query(f"SET TRANSACTION SNAPSHOT {literal(snapshot.name)}")
                 answer = self.function(place, self.context, argument)
                 if self.shelf is not None:
                     self.shelf.put(place.session, self.kind, 0, {number: answer})
@@ -87,7 +105,9 @@ class Step:
             if self.shelf is None or isinstance(error, ChimatchError) or sqlstate_of(error) != REPEATED:
                 raise
             # A worker that was given up for dead finished this task after all.
-            return self.shelf.get(place.session, self.kind, number)[0]
+            for answer in self.shelf.get(place.session, self.kind, number):
+                return answer
+            raise
 
 
 class Host(Protocol):

@@ -1,6 +1,7 @@
 """chimatch status."""
 
 import json
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from chimatch._session import ClientSession
 
 _RUNS_SHOWN = 10
+_PHASES = ("start", "survey", "sample", "plan", "read", "ids", "match", "priors", "learn", "score", "seams")
 
 
 @click.command("status")
@@ -33,15 +35,22 @@ def command(match: str | None, left_out: bool, as_json: bool, dsn: str | None) -
             if left_out:
                 return _list_left_out(session, name)
         runs = _runs(session, name)
+        now = session.query("SELECT clock_timestamp() AS now")[0]["now"]
         published = None if name is None else last_published(session, name)
     if as_json:
         return click.echo(json.dumps(runs, indent=1))
     header = ["match", "run", "state", "started (UTC)", "seconds", "rows", "warnings", "progress"]
-    click.echo("\n".join(aligned([header, *map(_cells, runs)])) if runs else "There are no runs yet.")
+    click.echo(
+        "\n".join(aligned([header, *(_cells(run, now) for run in runs)]))
+        if runs
+        else "There are no runs yet."
+    )
     if runs and name is not None and runs[0]["error"]:
         click.echo(f"\nRun {runs[0]['id']} stopped: {runs[0]['error']}")
     if published is not None:
-        timings = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in published["timings"].items())
+        spent = published["timings"]
+        phases = dict.fromkeys([*(phase for phase in _PHASES if phase in spent), *spent])
+        timings = ", ".join(f"{phase} {spent[phase]:.2f} s" for phase in phases)
         click.echo("\n".join([f"\nRun {published['id']}: {timings}", *summary_lines(published)]))
         for warning in published["warnings"]:
             click.echo(f"WARNING: {warning}")
@@ -59,14 +68,15 @@ def _runs(session: "ClientSession", name: str | None) -> list[dict[str, Any]]:
     return [{key: field for key, field in row["run"].items() if key != "place"} for row in rows]
 
 
-def _cells(run: dict[str, Any]) -> list[str]:
+def _cells(run: dict[str, Any], now: datetime) -> list[str]:
+    elapsed = (now - datetime.fromisoformat(run["started"])).total_seconds()
     tasks = "" if run["tasks_total"] is None else f" {run['tasks_done']:,} of {run['tasks_total']:,}"
     return [
         run["match"],
         str(run["id"]),
         run["state"],
         run["started"][:19].replace("T", " "),
-        f"{sum(run['timings'].values()):,.1f}",
+        f"{elapsed if run['state'] == 'running' else sum(run['timings'].values()):,.1f}",
         f"{run['counts']['rows']:,}" if run["counts"] else "",
         str(len(run["warnings"]) or ""),
         (run["phase"] or "") + tasks,
