@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats
-from .pair_mixture import SMALLEST_SCALE, Estimate, PairFit, bounded_step
+from .pair_mixture import SMALLEST_SCALE, Estimate, PairFit
+from .quadratic import bounded_step
 
 Fits = dict[tuple[int, int], PairFit]
 # A correction of the errors: its kind, and the catalogue that it is for, or None where it is shared.

@@ -12,7 +12,8 @@ import numpy as np
 
 from .arrays import Bools, Floats, Ints
 from .interrupts import pulse
-from .window_pairs import PATCHES, Pairs, Separations, separations
+from .quadratic import bounded_step
+from .window_pairs import PATCHES, Pairs, Separations, separations, strongest_peak
 
 FEWEST_REAL_PAIRS = 30
 SMALLEST_SCALE = 0.05
@@ -22,7 +23,7 @@ _LOWEST = (-np.inf, -np.inf, SMALLEST_SCALE**2, SMALLEST_SCALE**2, 0.0, 0.0, np.
 _HIGHEST = (np.inf, np.inf, np.inf, np.inf, np.inf, 0.3)
 _WIDEST_TAIL = 10.0
 # Gains in log likelihood that chance does not reach, for all the places and sizes that are tried.
-_PEAK_GAIN, _REAL_GAIN, _TAIL_GAIN = 12.0, 25.0, 5.0
+_REAL_GAIN, _TAIL_GAIN = 25.0, 5.0
 
 
 class Estimate(NamedTuple):
@@ -46,38 +47,13 @@ class PairFit(NamedTuple):
     terms: Floats
 
 
-def bounded_step(information: Floats, slope: Floats, lowest: Floats, highest: Floats) -> Floats:
-    """The step within bounds to the top of a quadratic. It does not move along a direction that is flat."""
-    scale = np.sqrt(np.maximum(np.diag(information), 1e-200))
-    curvature = information / np.outer(scale, scale) + 1e-7 * np.eye(len(slope))
-    slope, lowest, highest = slope / scale, lowest * scale, highest * scale
-    step, held = np.zeros(len(slope)), lowest >= highest
-    for _ in range(4 * len(slope)):
-        move = np.zeros(len(slope))
-        move[~held] = np.linalg.solve(curvature[~held][:, ~held], (slope - curvature @ step)[~held])
-        with np.errstate(all="ignore"):
-            room = np.where(move == 0, np.inf, (np.where(move > 0, highest, lowest) - step) / move)
-        if room.min() < 1:
-            first = room.argmin()
-            step += room[first] * move
-            step[first], held[first] = (highest if move[first] > 0 else lowest)[first], True
-            continue
-        step += move
-        pull = slope - curvature @ step
-        pull = np.abs(pull) * held * np.where(pull > 0, step < highest, step > lowest)
-        if pull.max() < 1e-9:
-            break
-        held[pull.argmax()] = False
-    return step / scale
-
-
 def fit_pair(pairs: Pairs) -> PairFit | None:
     """None unless enough real pairs stand out from the chance ones."""
     pairs = pairs.thinned()
     if len(pairs.i) < FEWEST_REAL_PAIRS:
         return None
     found = separations(pairs)
-    peak = _peak(found, pairs.window_arcsec)
+    peak = strongest_peak(found, pairs.window_arcsec)
     if peak is None:
         return None
     x, y, variance, count = peak
@@ -117,34 +93,6 @@ def fit_pair(pairs: Pairs) -> PairFit | None:
         best.real,
         model.terms,
     )
-
-
-def _peak(found: Separations, windows: Floats) -> tuple[float, float, float, float] | None:
-    """Place, variance and excess count of the square, of any size, that is least like chance."""
-    reach, cells = float(np.median(windows)), 512
-    density = len(found.x) / (np.pi * np.sum(windows**2)) * len(windows)
-    counts = np.histogram2d(found.x, found.y, cells, [(-reach, reach)] * 2)[0]
-    best, square = _PEAK_GAIN, None
-    while cells >= 4:
-        # Overlapping squares of 2 × 2 cells, so that a peak on the edge of one is in the middle of another.
-        sums = counts[1:, 1:] + counts[1:, :-1] + counts[:-1, 1:] + counts[:-1, :-1]
-        half_side, count = 2 * reach / cells, sums.max()
-        chance = density * (2 * half_side) ** 2
-        gain = count * np.log(count / chance) - count + chance if count > max(chance, 10) else 0.0
-        if gain > best:
-            best, square = (
-                gain,
-                ((np.argwhere(sums == count).mean(0) + 1) * half_side - reach, half_side, count - chance),
-            )
-        counts, cells = sums[::2, ::2], cells // 2
-    if square is None:
-        return None
-    (x, y), half_side, excess = square
-    inside = np.maximum(np.abs(found.x - x), np.abs(found.y - y)) <= 1.2 * half_side
-    if not inside.any():
-        return None
-    x, y = np.median(found.x[inside]), np.median(found.y[inside])
-    return x, y, np.median((found.x[inside] - x) ** 2 + (found.y[inside] - y) ** 2) / np.log(4), excess
 
 
 class _Point(NamedTuple):

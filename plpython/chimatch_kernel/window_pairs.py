@@ -13,6 +13,8 @@ from .sphere import ARCSEC_PER_RADIAN
 
 PATCHES = 4096
 _PATCH_ARCSEC = 10.0
+# A gain in log likelihood that chance seldom reaches, for all the places and sizes that are tried.
+_PEAK_GAIN = 12.0
 _OFFSET_ARCSEC = 6.0
 _WANTED_SIGMAS, _NEEDED_SIGMAS = 14.0, 8.0
 _CHANCE_PAIRS, _MOST_PAIRS = 100_000, 400_000
@@ -113,3 +115,31 @@ def separations(pairs: Pairs) -> Separations:
     return Separations(
         x, y, *errors, x - raw_x, y - raw_y, pairs.window_arcsec[pairs.i], patch[pairs.i] % PATCHES
     )
+
+
+def strongest_peak(found: Separations, windows: Floats) -> tuple[float, float, float, float] | None:
+    """Place, variance and excess count of the square, of any size, that is least like chance."""
+    reach, cells = float(np.median(windows)), 512
+    density = len(found.x) / (np.pi * np.sum(windows**2)) * len(windows)
+    counts = np.histogram2d(found.x, found.y, cells, [(-reach, reach)] * 2)[0]
+    best, square = _PEAK_GAIN, None
+    while cells >= 4:
+        # Overlapping squares of 2 × 2 cells, so that a peak on the edge of one is in the middle of another.
+        sums = counts[1:, 1:] + counts[1:, :-1] + counts[:-1, 1:] + counts[:-1, :-1]
+        half_side, count = 2 * reach / cells, sums.max()
+        chance = density * (2 * half_side) ** 2
+        gain = count * np.log(count / chance) - count + chance if count > max(chance, 10) else 0.0
+        if gain > best:
+            best, square = (
+                gain,
+                ((np.argwhere(sums == count).mean(0) + 1) * half_side - reach, half_side, count - chance),
+            )
+        counts, cells = sums[::2, ::2], cells // 2
+    if square is None:
+        return None
+    (x, y), half_side, excess = square
+    inside = np.maximum(np.abs(found.x - x), np.abs(found.y - y)) <= 1.2 * half_side
+    if not inside.any():
+        return None
+    x, y = np.median(found.x[inside]), np.median(found.y[inside])
+    return x, y, np.median((found.x[inside] - x) ** 2 + (found.y[inside] - y) ** 2) / np.log(4), excess
