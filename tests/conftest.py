@@ -24,13 +24,17 @@ def _own_surroundings(tmp_path_factory):
 @pytest.fixture(scope="session")
 def checkout(tmp_path_factory):
     """A copy of the source that child processes run, so that an edit cannot part them from the server."""
-    from chimatch._extension.source import Source, packaged
+    from chimatch._extension.source import CONTROL, packaged
     from support.shared import ROOT
 
     copy = tmp_path_factory.mktemp("checkout")
-    for folder in ("orchestrator", "plpython", "sql", "migrations"):
+    for folder in ("orchestrator", "migrations"):
         shutil.copytree(ROOT / folder, copy / folder)
-    assert Source.read(copy).build == packaged().build, "the source changed while the tests were starting"
+    source = packaged()
+    for folder, texts in (("sql", {**source.sql, CONTROL: source.control}), ("plpython", source.python)):
+        for name, text in texts.items():
+            (copy / folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (copy / folder / name).write_text(text, encoding="utf-8")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", f"{copy / 'orchestrator'}:{copy / 'plpython'}", prepend=":")
         yield copy
