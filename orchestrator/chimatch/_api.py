@@ -25,7 +25,7 @@ from ._export.inputs import check_catalogue
 from ._export.source import open_result
 from ._job import Job
 from ._loading import READER_KEYS
-from ._naming import name_of_file, unused
+from ._naming import name_of_file, name_of_match, unused
 from ._reporting import Reporter
 from ._running import run_job
 from ._scratch import Scratch, scratch_names
@@ -74,7 +74,7 @@ def match(
     sources = _named(catalogues)
     settings, own_keys = _sorted_keys(keys, list(sources))
     job = Job(
-        "match", settings, {name: {"file": sources[name]} | own_keys[name] for name in sources}, Path.cwd()
+        "_match", settings, {name: {"file": sources[name]} | own_keys[name] for name in sources}, Path.cwd()
     )
     job.check()
     wanted = _wanted(columns, list(sources))
@@ -90,7 +90,11 @@ def match(
             brought = {scratch.name(name): words for name, words in wanted.items()}
             with open_result(session.connection, scratch.name(job.name), table, brought) as result:
                 found = _revealed(to_table(result), scratch, [scratch.name(name) for name in sources])
-    found.meta |= {"counts": scratch.plain(run["counts"]), "notes": notes.lines}
+    found.meta |= {
+        "match": name_of_match(sources),
+        "counts": scratch.plain(run["counts"]),
+        "notes": notes.lines,
+    }
     for warning in found.meta["warnings"]:
         warnings.warn(warning, AstropyUserWarning, stacklevel=2)
     return found
@@ -108,7 +112,8 @@ class _Notes(Reporter):
     def summary(self, run: dict[str, Any]) -> None:
         for note in run["notes"]:
             self.note(note)
-        for line in summary_lines(self.scratch.plain(run)):
+        # The last line names the result's table, which is about to go.
+        for line in summary_lines(self.scratch.plain(run))[:-1]:
             self._show(line)
 
     def _show(self, line: str) -> None:
@@ -191,10 +196,11 @@ def _wanted(columns: Mapping[str, str | list[str]] | None, names: list[str]) -> 
 def _hidden(job: Job, scratch: Scratch) -> Job:
     """The job under names that no other job has."""
     names = {key: job.settings.get(key) for key in ("anchor", "calibration_reference")}
+    renamed = {key: scratch.name(name) for key, name in names.items() if name}
     return replace(
         job,
         name=scratch.name(job.name),
-        settings=job.settings | {key: scratch.name(name) for key, name in names.items() if name},
+        settings=job.settings | renamed | {"output": scratch.output(job.name)},
         catalogues={scratch.name(name): keys for name, keys in job.catalogues.items()},
     )
 

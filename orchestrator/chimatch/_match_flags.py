@@ -100,11 +100,7 @@ def catalogue_called(word: str, files: Mapping[str, str]) -> str | None:
 def known_catalogue(word: str, files: Mapping[str, str]) -> str:
     name = catalogue_called(word, files)
     if name is None:
-        raise ChimatchError(
-            f'there is no catalogue "{word}"',
-            detail=f"The catalogues are {', '.join(files)}.",
-            hint=suggestion(word, files),
-        )
+        raise ChimatchError(f'there is no catalogue "{word}"', hint=suggestion(word, files))
     return name
 
 

@@ -27,6 +27,11 @@ _OWN_NAMES = f"""
 @dataclass(frozen=True)
 class Scratch:
     prefix: str
+    # A role that may load files may write here, though perhaps not in its current schema.
+    has_data_schema: bool
+
+    def output(self, plain: str) -> str | None:
+        return identifier(SCHEMA, self.name(plain)) if self.has_data_schema else None
 
     def name(self, plain: str) -> str:
         return self.prefix + plain
@@ -43,8 +48,9 @@ class Scratch:
 @contextmanager
 def scratch_names(session: ClientSession) -> Iterator[Scratch]:
     """Whatever is given these names is removed afterwards. A lock marks them as in use until then."""
-    scratch = Scratch(f"_tmp{os.urandom(5).hex()}_")
-    registry.lock(session.configured(), scratch.prefix, for_session=True)
+    has_data_schema = value(session.configured(), "SELECT to_regnamespace($1::text) IS NOT NULL", SCHEMA)
+    scratch = Scratch(f"_tmp{os.urandom(5).hex()}_", has_data_schema)
+    registry.lock(session, scratch.prefix, for_session=True)
     try:
         yield scratch
     except ChimatchError as error:

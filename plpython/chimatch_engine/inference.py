@@ -134,6 +134,8 @@ def _infer_error(found: Inferred, columns: Sequence[Column]) -> None:
             settings.setdefault(key, layout[key])
     if survey and is_surveys and "warning" in survey.layout:
         found.warnings.append(survey.layout["warning"])
+    if survey and size and _has_preset(found) and not is_surveys:
+        _question_foreign_error(found, survey, size)
     if is_stated:
         _question_stated_error(found, size, is_surveys and not layout)
         return
@@ -193,9 +195,26 @@ def _question_stated_error(found: Inferred, size: Column | None, is_unused_surve
         )
 
 
+def _question_foreign_error(found: Inferred, survey: presets.Fit, size: Column) -> None:
+    """A preset's unit and confidence are not applied to a column that it does not know."""
+    unused = {
+        key: survey.layout.get(key) for key in ("error_unit", "confidence") if key not in found.settings
+    }
+    stated = [f"{key} = {_quoted(value)}" for key, value in unused.items() if value not in (None, "arcsec")]
+    if stated:
+        found.warnings.append(
+            f'preset "{survey.preset}" does not know the column "{size.name}"; if that is the survey\'s own '
+            f"error, set {' and '.join(stated)}"
+        )
+
+
 def _infer_motion(found: Inferred) -> None:
     settings, survey = found.settings, found.survey
-    if not survey or not _has_preset(found):
+    if not survey:
+        return
+    if not _has_preset(found):
+        if "pmra" in survey.columns and "error" in settings and not settings.keys() & {"epoch", "pmra"}:
+            found.notes.append(f'its proper motions are not used; preset = "{survey.preset}" would use them')
         return
     added: dict[str, Any] = {}
     ra = survey.columns.get("ra")
@@ -235,5 +254,5 @@ def _has_preset(found: Inferred) -> bool:
     return found.survey is not None and "preset" in found.settings
 
 
-def _quoted(value: str | float) -> str:
+def _quoted(value: object) -> str:
     return f'"{value}"' if isinstance(value, str) else str(value)

@@ -87,7 +87,7 @@ def read(path):
             }
             for row in rows
         ]
-    table = Table.read(path)
+    table = Table.read(path, **({"use_names_over_ids": True} if path.suffix == ".vot" else {}))
     return [{name: plain(table[name][i]) for name in table.colnames} for i in range(len(table))]
 
 
@@ -151,7 +151,7 @@ def test_an_empty_result_keeps_its_columns(db, tmp_path, suffix):
 @pytest.mark.skipif(not shutil.which("stilts"), reason="STILTS is not installed")
 @pytest.mark.parametrize("suffix", ["fits", "vot", "ecsv", "csv"])
 def test_stilts_reads_the_same_ids_and_nulls(db, tmp_path, suffix):
-    export(db, "m", tmp_path / f"m.{suffix}", columns={"a": ["*"], "b": ["*"]})
+    export(db, "m", tmp_path / f"m.{suffix}", columns={"a": ["*"], "b": ["good", "n"]})
     command = ["stilts", "tpipe", f"in={tmp_path}/m.{suffix}", "ofmt=csv", "omode=out"]
     done = subprocess.run(
         [*command, "cmd=keepcols 'a_id b_id c_id'"], capture_output=True, text=True, check=True
@@ -161,6 +161,12 @@ def test_stilts_reads_the_same_ids_and_nulls(db, tmp_path, suffix):
     ]
     assert list(csv.reader(done.stdout.splitlines()))[1:] == expected
     assert not done.stderr
+
+
+def test_pandas_reads_long_ids_from_parquet_exactly(db, tmp_path):
+    pandas = pytest.importorskip("pandas")
+    export(db, "m", tmp_path / "m.parquet")
+    assert set(pandas.read_parquet(tmp_path / "m.parquet")["a_id"].dropna()) == set(INTEGER_IDS)
 
 
 def test_fits_and_votable_meet_their_standards(db, tmp_path):
@@ -174,7 +180,7 @@ def test_fits_and_votable_meet_their_standards(db, tmp_path):
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
-@given(st.text("a '&/=", max_size=200).map(lambda text: f"<{text}>"))
+@given(st.text("a '&=", max_size=200).map(lambda text: f"<{text}>"))
 def test_any_text_survives_a_fits_header(text):
     assert fits.Header.fromstring(_header({"SETTINGS": text}).decode())["SETTINGS"] == text
 

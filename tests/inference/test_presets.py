@@ -104,7 +104,8 @@ def test_gaia_brings_its_motions_unless_the_user_takes_charge():
 def test_a_presets_unit_and_confidence_do_not_apply_to_another_error():
     assert resolve("x", {"preset": "gaia", "error": "circle(0.1)"}, columns(GAIA))[0].error_unit == "arcsec"
     csc = columns("name:text ra dec err_ellipse_r0 mine")
-    assert resolve("x", {"preset": "csc", "error": "circle(mine)"}, csc)[0].confidence is None
+    catalogue, _, warnings = resolve("x", {"preset": "csc", "error": "circle(mine)"}, csc)
+    assert catalogue.confidence is None and "confidence = 0.95" in warnings[0]
     assert resolve("x", {"preset": "csc", "error": "circle(err_ellipse_r0)"}, csc)[0].confidence == 0.95
 
 

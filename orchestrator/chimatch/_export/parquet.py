@@ -1,5 +1,6 @@
-"""Parquet, described three times over: for Arrow, for astropy, and as VOParquet for STILTS and TOPCAT."""
+"""Parquet, with a description for each kind of reader: Arrow, pandas, astropy, and VOParquet's."""
 
+import json
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -16,9 +17,11 @@ def write(result: Result, file: BinaryIO) -> None:
         "IVOA.VOTable-Parquet.version": "1.0",
         "IVOA.VOTable-Parquet.content": votable.without_data(result),
     }
+    metadata["pandas"] = _for_pandas(result.fields)
+    texts = [field for field in result.fields if field.kind == "text"]
+    metadata |= {f"table::len::{field.name}": str(max(field.width, 1)) for field in texts}
     schema = pa.schema([_arrow_field(field) for field in result.fields], metadata)
-    texts = [field.name for field in result.fields if field.kind == "text"]
-    with pq.ParquetWriter(file, schema, use_dictionary=texts) as writer:
+    with pq.ParquetWriter(file, schema, use_dictionary=[field.name for field in texts]) as writer:
         for batch in result.batches():
             arrays = [to_arrow(field, cells) for field, cells in zip(result.fields, batch, strict=True)]
             writer.write_batch(pa.RecordBatch.from_arrays(arrays, schema=schema))
@@ -30,3 +33,19 @@ def _arrow_field(field: Field) -> pa.Field:
     return pa.field(
         field.name, arrow_type(field), metadata={key: text for key, text in described.items() if text}
     )
+
+
+def _for_pandas(fields: list[Field]) -> str:
+    """Without this, pandas reads integers with nulls as floats, which cannot hold a long id."""
+    columns = [
+        {
+            "name": f.name,
+            "field_name": f.name,
+            "pandas_type": f.kind,
+            "numpy_type": f.kind.title(),
+            "metadata": None,
+        }
+        for f in fields
+        if f.null_value is not None
+    ]
+    return json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})
