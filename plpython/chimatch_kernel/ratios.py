@@ -29,10 +29,10 @@ _MOST_LOG_RATIO_PER_SOURCE = 11.0
 
 
 def is_placeholder(magnitudes: Floats) -> Bools:
-    """Whether each value stands for a null, as infinities, -9.99, ±99, ±999 and ±9999 do."""
+    """Whether each value stands for a null, as 0, infinities, -9.99, ±99, ±999 and ±9999 do."""
     size = np.abs(magnitudes)
     nines = (size >= 99) & (size <= 100) | (size >= 999) & (size <= 1000) | (size >= 9999) & (size <= 10000)
-    return nines | (size > 1e18) | (magnitudes < -9.989) & (magnitudes > -10)
+    return nines | (size == 0) | (size > 1e18) | (magnitudes < -9.989) & (magnitudes > -10)
 
 
 def magnitudes_of(sources: Table) -> Floats:

@@ -125,7 +125,7 @@ def test_placeholders_and_outliers_leave_probabilities_calibrated():
     assert any('catalogue "b" holds placeholders' in message for message in messages)
 
 
-@pytest.mark.parametrize("missing", [np.nan, 99, -99, 99.99, -999, -9.999, 9999, np.inf])
+@pytest.mark.parametrize("missing", [np.nan, 0, 99, -99, 99.99, -999, -9.999, 9999, np.inf])
 def test_missing_magnitude_gives_a_factor_of_one(pairs, missing):
     sky, learned = pairs
     left, right = (take(member, slice(50)) for member in sky.members[3])
@@ -176,7 +176,7 @@ def test_empty_catalogue_and_blank_bands_do_not_stop_learning(model):
     catalogues = bright_sky(scale=0.05)
     catalogues[2] = take(catalogues[2], slice(0))
     magnitudes = catalogues[0]["magnitudes"]
-    catalogues[0]["magnitudes"] = np.hstack([magnitudes * np.nan, magnitudes * 0, magnitudes])
+    catalogues[0]["magnitudes"] = np.hstack([magnitudes * np.nan, magnitudes * 0 + 20, magnitudes])
     sky = ScoredSky(catalogues, area_arcsec2(0.05))
     learned, _ = sky.learn(model)
     assert sky.scores(model, learned, 3)[1] < 0.05
