@@ -12,10 +12,9 @@ from psycopg import sql
 
 from chimatch._connection import connect
 from chimatch._simulation import Sky, simulate
-from chimatch._simulation.files import write
+from chimatch._simulation.files import NAME, write
 from chimatch._simulation.truth import calibration_error, found_at_purity, hypothesis_labels, true_hypotheses
 
-NAME = "demo"
 PURITY = 0.9
 
 
@@ -61,7 +60,7 @@ def compare(connection: psycopg.Connection, sky: Sky) -> None:
 
 def main(folder: Path) -> None:
     sky = simulate()
-    job = write(sky, folder, settings={"name": NAME, "exclusive": True}, force=True)
+    job = write(sky, folder, settings={"exclusive": True}, force=True)
     sizes = ", ".join(f"{name} ({len(columns['id']):,} sources)" for name, columns in sky.catalogues.items())
     print(f"Simulated the sky of Pineau et al. 2017 in {folder}/: {sizes}.")
     chimatch("run", job)

@@ -7,6 +7,8 @@ from pathlib import Path
 from chimatch._simulation.sky import Columns, Sky
 from chimatch_kernel.problems import EXISTS, NOT_READY, ChimatchError
 
+# Every simulation's job has this name, so that one may replace the catalogues that another has loaded.
+NAME = "simulated"
 FORMATS = ("fits", "parquet", "csv", "ecsv", "vot")
 _UNITS = {"ra": "deg", "dec": "deg", "err_pa": "deg", "mag": "mag"}
 _UNITS |= dict.fromkeys(("err", "err_major", "err_minor"), "arcsec")
@@ -40,7 +42,7 @@ def write(
 
 def job_text(sky: Sky, keys: Mapping[str, Mapping[str, object]], settings: Mapping[str, object]) -> str:
     """A job for the catalogues in `keys`, each of which gives at least its `file` or `table`."""
-    sections = [_assignments({"name": "simulated", "footprint": sky.footprint, **settings})]
+    sections = [_assignments({"name": NAME, "footprint": sky.footprint, **settings})]
     for name, given in keys.items():
         columns: dict[str, object] = {"id": "id", "ra": "ra", "dec": "dec", "error": sky.error(name)}
         if "mag" in sky.catalogues[name]:
