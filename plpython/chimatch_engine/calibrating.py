@@ -15,7 +15,8 @@ from .inputs import Inputs
 from .nearby import rows_near
 from .tasks import Host
 
-_MOST_SEEDS = 20_000
+# With fewer, a crowded sky leaves an offset uncertain by more than a twentieth of the errors.
+_MOST_SEEDS = 60_000
 
 
 def calibrate(

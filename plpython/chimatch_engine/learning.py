@@ -75,12 +75,13 @@ def _with_likelihoods(host: Host, staged: Staged, totals: Totals, model: Model) 
             parts = unnested(sample)
             members = [parts[str(place)] for place in range(subset.bit_count())]
             samples[subset] = Sample(members, parts["tuple"]["posteriors"], own.expected, round(own.found))
-    names, messages = inputs.match.catalogues, []
+    names = inputs.match.catalogues
+    messages: list[str] = []
     if model.name == "volume":
         learned, messages = volume.learn(field, samples, names)
         model = replace(model, volume=learned)
     if inputs.photometric:
-        learned, more = photometry.learn(field, samples, model.name, names)
+        learned, more = photometry.learn(field, samples, model.name, names, model.volume or None)
         model, messages = replace(model, photometry=learned), messages + more
     if inputs.match.exclusive:
         densities = _whole_field(model.priors)

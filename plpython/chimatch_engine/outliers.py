@@ -1,5 +1,6 @@
 """Parts a catalogue into its ordinary rows, whose reach has a known bound, and its few far-reaching ones."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from chimatch_kernel.arrays import Floats, Table, concatenate, length, take
 from chimatch_kernel.covariance import CONVENTIONS, Covariance
 from chimatch_kernel.matching import error_reach_arcsec
 from chimatch_kernel.merging import frame_of
+from chimatch_kernel.tiling import Tiles
 
 from .chunks import Scan
 from .inputs import Inputs
@@ -66,7 +68,7 @@ class Bounds:
 
     @staticmethod
     def of(survey: Survey, sample: Table, errors: bool, surveyed_errors: bool) -> "Bounds":
-        """Limits on the motions, and if asked on the errors, that about one row in a thousand passes or fewer."""
+        """Limits on the motions, and if asked on the errors, that well under one row in a hundred passes."""
         selection = survey.scan.selection
         terms, surveyed = reach_terms(selection, errors), list(reach_terms(selection, surveyed_errors))
         inverse = CONVENTIONS[selection.catalogue.convention].power < 0
@@ -76,7 +78,7 @@ class Bounds:
             values = np.sort(values[np.isfinite(values) & (values > 0)])
             values = 1 / values[::-1] if inverse and name in selection.catalogue.error_arguments else values
             largest = survey.extremes[:, surveyed.index(name)]
-            usual = 2 * float(values[int(0.999 * (len(values) - 1))]) if len(values) else 0.0
+            usual = 2 * float(values[int(0.99 * (len(values) - 1))]) if len(values) else 0.0
             limits[name] = min(usual, float(np.fmax.reduce(largest, initial=0.0)))
             beyond |= largest > limits[name]
         return Bounds(survey.scan, terms, limits, np.flatnonzero(beyond).tolist())
@@ -91,29 +93,32 @@ class Bounds:
             self.limits[given] if isinstance(given, str) else abs(given or 0.0)
             for given in self.scan.selection.motion_arguments()
         )
-        error = max(np.hypot(*errors), inputs.match.motion_scatter_mas_yr)
+        error = max(math.hypot(*errors), inputs.match.motion_scatter_mas_yr)
         return float(
             (epochs[1] - epochs[0]) * (np.hypot(pmra, pmdec) + 1.01 * inputs.k * error) / MAS_PER_ARCSEC
         )
 
 
 def _outlier_task(
-    place: Workplace, context: tuple[Inputs, int, Bounds, Epochs, Table | None], chunk: int
+    place: Workplace, context: tuple[Inputs, int, Bounds, Epochs, Table | Tiles], chunk: int
 ) -> Table:
-    inputs, catalogue, bounds, epochs, discs = context
+    inputs, catalogue, bounds, epochs, near = context
     beyond = " OR ".join(f"{term} > {bounds.limits[name]!r}::float8" for name, term in bounds.terms.items())
     rows = bounds.scan.rows(place.session, chunk, beyond)
     sources, reasons = inputs.sources(catalogue, rows)
     rows = take(rows, reasons == 0)
-    if discs is None:
-        return rows
     reach = error_reach_arcsec(sources, inputs.k) + travel_of(inputs, sources, epochs)
-    return take(rows, in_discs(frame_of(sources), reach, discs))
+    if not isinstance(near, Tiles):
+        return take(rows, in_discs(frame_of(sources), reach, near))
+    touched = np.zeros(len(reach), np.int64)
+    for _, places in near.touched(sources["ra"], sources["dec"], reach):
+        touched[places] += 1
+    return take(rows, touched > 1)
 
 
 def fetch_outliers(
-    host: Host, inputs: Inputs, catalogue: int, bounds: Bounds, epochs: Epochs, discs: Table | None = None
+    host: Host, inputs: Inputs, catalogue: int, bounds: Bounds, epochs: Epochs, near: Table | Tiles
 ) -> list[Table]:
-    """The usable rows beyond the limits, or those of them that reach a disc: a list of one table, or none."""
-    step = Step("outliers", _outlier_task, (inputs, catalogue, bounds, epochs, discs))
+    """The usable rows beyond the limits that reach a disc, or the edge of a tile: one table, or none."""
+    step = Step("outliers", _outlier_task, (inputs, catalogue, bounds, epochs, near))
     return [concatenate(list(perform_all(host, step, bounds.chunks)))] if bounds.chunks else []

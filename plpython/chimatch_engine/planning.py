@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from chimatch_kernel.arrays import Table, concatenate, length, take
+from chimatch_kernel.arrays import Ints, Table, concatenate, length
 from chimatch_kernel.covariance import Covariance
 from chimatch_kernel.matching import error_reach_arcsec
 from chimatch_kernel.merging import frame_of
@@ -15,13 +15,12 @@ from chimatch_kernel.tiling import Tiles, plan_tiles, work_of
 from . import probing
 from .forecast import check_chance, predict_chance
 from .inputs import Inputs
+from .match import Match
 from .outliers import Bounds, Epochs, epoch_range, fetch_outliers, travel_of
 from .plan import Plan, calibration_entries
 from .sources import REASONS
 from .survey import Survey, draw_samples, sample_fraction
 from .tasks import Host
-
-_FEWEST_SAMPLED = {"uniform": 20_000, "local": 100_000}
 
 
 def make_plan(
@@ -30,26 +29,17 @@ def make_plan(
     """The plan, and with it the sources themselves where they came from probes."""
     match, scans = inputs.match, [survey.scan for survey in surveys]
     probes = probing.is_worth_probing(host.session, inputs, surveys)
-    fractions = [
-        1.0
-        if probes and name == match.anchor
-        else sample_fraction(survey.rows, _FEWEST_SAMPLED[match.density])
-        for name, survey in zip(match.catalogues, surveys, strict=True)
-    ]
+    fractions = [sample_fraction(survey.rows, _fewest_sampled(match)) for survey in surveys]
+    if probes:
+        fractions[probing.counting_order(inputs)[0]] = 1.0
     rows = draw_samples(host, scans, fractions)
     host.progress("plan", 0, 1)
-    facts: dict[str, Any] = {
-        "digest": digest,
-        "warnings": list(inputs.warnings),
-        "notes": [],
-        "margin_arcsec": 0.0,
-    }
     samples, reasons = map(list, zip(*(inputs.sources(c, rows[c]) for c in range(inputs.n)), strict=True))
     regions = _regions(inputs, samples)
     chance = predict_chance(inputs, samples, fractions, regions)
-    facts["warnings"] += check_chance(inputs, samples, fractions, chance) + _sky_warnings(
-        inputs, samples, regions
-    )
+    warnings = inputs.warnings + check_chance(inputs, samples, fractions, chance)
+    warnings += _sky_warnings(inputs, samples, regions)
+    facts: dict[str, Any] = {"digest": digest, "warnings": warnings, "notes": []}
     if match.calibrate:
         from .calibrating import calibrate
 
@@ -59,43 +49,46 @@ def make_plan(
         facts["warnings"] += fitted.warnings
         inputs = inputs.with_calibration(calibration_entries(facts))
         samples = [inputs.sources(c, rows[c])[0] for c in range(inputs.n)]
-    facts |= {
-        "predicted_chance": sum(chance.values()),
-        "usual_reach_arcsec": _usual_reach_arcsec(inputs, samples),
-    }
+    reach = _usual_reach_arcsec(inputs, samples)
+    facts |= {"predicted_chance": sum(chance.values()), "usual_reach_arcsec": reach}
 
     epochs = epoch_range(inputs, surveys) if inputs.selections[0].with_epochs else (0.0, 0.0)
     gathered = None
     if probes and probing.fits_in_memory(inputs, chance):
         gathered = probing.gather(host, inputs, surveys, rows, fractions, epochs)
-        facts["probed"] = [
-            (np.bincount(r, minlength=len(REASONS)) / f).tolist()
-            for r, f in zip(reasons, fractions, strict=True)
-        ]
-        facts["sampled"] = [name for name, f in zip(match.catalogues, fractions, strict=True) if f < 1]
-        facts["notes"].append(
-            f'{", ".join(facts["sampled"])}: probed around "{match.anchor}" through the index. '
-            "Their counts, and the sub-matches without the anchor, are estimated from samples."
-        )
-    tiles = _tiles(inputs, gathered or samples, [1.0] * inputs.n if gathered else fractions, tile_size)
+        _note_probing(facts, match, reasons, fractions)
+    tiles = _tiles(gathered or samples, [1.0] * inputs.n if gathered else fractions, reach, tile_size)
+    margin = (match.max_speed_mas_yr or 0.0) * (epochs[1] - epochs[0]) / 1000
     detours: Table = {}
     if inputs.moving:
         facts["epochs"] = [float(np.median(s["epoch"])) if length(s) else epochs[0] for s in samples]
         bounds = [
             Bounds.of(s, r, False, probing.may_probe(inputs)) for s, r in zip(surveys, rows, strict=True)
         ]
-        facts["margin_arcsec"] = max(bound.travel_arcsec(inputs, epochs) for bound in bounds)
+        margin = max(margin, *(bound.travel_arcsec(inputs, epochs) for bound in bounds))
         detours = _detours(host, inputs, bounds, epochs, tiles) if len(tiles) > 1 else {}
-    if match.max_speed_mas_yr:
-        facts["margin_arcsec"] = max(
-            facts["margin_arcsec"], match.max_speed_mas_yr * (epochs[1] - epochs[0]) / 1000
-        )
+    facts["margin_arcsec"] = margin
     cells: Table = {}
     if match.density == "local":
         from chimatch_kernel.cells import make_cells
 
         cells = make_cells(samples, fractions, regions)
     return Plan(inputs, scans, [s.versions for s in surveys], regions, tiles, facts, detours, cells), gathered
+
+
+def _fewest_sampled(match: Match) -> int:
+    """Tiles and footprints need only a small sample. Calibration and local densities are limited by its noise."""
+    return 100_000 if match.calibrate or match.density == "local" else 20_000
+
+
+def _note_probing(facts: dict[str, Any], match: Match, reasons: list[Ints], fractions: list[float]) -> None:
+    counts = [np.bincount(own, minlength=len(REASONS)) / f for own, f in zip(reasons, fractions, strict=True)]
+    facts["probed"] = np.array(counts).tolist()
+    facts["sampled"] = [name for name, f in zip(match.catalogues, fractions, strict=True) if f < 1]
+    facts["notes"].append(
+        f'{", ".join(facts["sampled"])}: probed around "{match.anchor}" through the index. '
+        "Their counts, and the sub-matches without the anchor, are estimated from samples."
+    )
 
 
 def _regions(inputs: Inputs, samples: list[Table]) -> list[Region]:
@@ -134,26 +127,19 @@ def _usual_reach_arcsec(inputs: Inputs, samples: list[Table]) -> float:
     return inputs.k * math.sqrt(2 * np.mean(variances)) if variances else 1.0
 
 
-def _tiles(inputs: Inputs, samples: list[Table], fractions: list[float], tile_size: int) -> Tiles:
+def _tiles(samples: list[Table], fractions: list[float], reach_arcsec: float, tile_size: int) -> Tiles:
     points = frame_of(concatenate([{"ra": sample["ra"], "dec": sample["dec"]} for sample in samples]))
     weights = np.concatenate([np.full(length(s), 1 / f) for s, f in zip(samples, fractions, strict=True)])
-    reach = _usual_reach_arcsec(inputs, samples)
-    costs = work_of(points, weights, inputs.n, math.pi * reach**2)
+    costs = work_of(points, weights, len(samples), math.pi * reach_arcsec**2)
     # A tile narrower than a few errors would hold mostly copies of its neighbours' sources.
-    return plan_tiles(points, costs, tile_size, 4 * reach)
+    return plan_tiles(points, costs, tile_size, 4 * reach_arcsec)
 
 
 def _detours(host: Host, inputs: Inputs, bounds: list[Bounds], epochs: Epochs, tiles: Tiles) -> Table:
     stars = []
     for c, bound in enumerate(bounds):
-        for rows in fetch_outliers(host, inputs, c, bound, epochs):
+        for rows in fetch_outliers(host, inputs, c, bound, epochs, tiles):
             fast = inputs.sources(c, rows)[0]
             reach, travel = error_reach_arcsec(fast, inputs.k), travel_of(inputs, fast, epochs)
             stars.append({"ra": fast["ra"], "dec": fast["dec"], "reach": reach, "travel": travel})
-    if not stars:
-        return {}
-    fast = concatenate(stars)
-    touched = np.zeros(length(fast), np.int64)
-    for _, places in tiles.touched(fast["ra"], fast["dec"], fast["reach"] + fast["travel"]):
-        touched[places] += 1
-    return take(fast, touched > 1)
+    return concatenate(stars) if stars else {}

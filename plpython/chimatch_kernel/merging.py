@@ -46,7 +46,8 @@ def in_common_plane(members: list[Table]) -> tuple[Frame, list[Group]]:
     for member, frame in zip(members, frames, strict=True):
         x, y = plane.project(frame)
         if "yy" in member:
-            groups.append(Group(x, y, *Covariance.of(member).turned(*plane.east_of(frame))))
+            xx, yy, xy = Covariance.of(member).turned(*plane.east_of(frame))
+            groups.append(Group(x, y, xx, yy, xy))
         else:
             groups.append(Group(x, y, member["xx"], None, None))
     return plane, groups

@@ -18,6 +18,12 @@ from .tracks import Lever, Sighting, in_plane, on_sphere, solve
 MAS_PER_ARCSEC = 1000.0
 LINK_COLUMNS = ("pm_link_xu", "pm_link_xv", "pm_link_yu", "pm_link_yv")
 MOTION_COLUMNS = ("pm_x", "pm_y", "pm_measured", "pm_root_xu", "pm_root_yu", "pm_root_yv", *LINK_COLUMNS)
+# Years, MJDs and JDs: the lowest and highest value of each, its value at J2000, and its units in a year.
+EPOCH_FORMS = (
+    (1600, 2400, 2000.0, 1.0),
+    (10_000, 90_000, 51_544.5, 365.25),
+    (2_305_000, 2_598_000, 2_451_545.0, 365.25),
+)
 _MOST_CORRELATION = 0.99999
 # Small enough for the many temporary arrays to stay in the processor's cache.
 _BLOCK_ROWS = 8192
@@ -56,10 +62,9 @@ def _finite(values: Floats) -> Floats:
 def julian_years(values: Floats) -> Floats:
     """Years (1600 to 2400), MJDs (1886 to 2105) or JDs as Julian years; NaN for anything else."""
     values = np.asarray(values, dtype=float)
-    ranges = ((1600, 2400), (10_000, 90_000), (2_305_000, 2_598_000))
     return np.select(
-        [(values >= low) & (values <= high) for low, high in ranges],
-        [values, 2000 + (values - 51_544.5) / 365.25, 2000 + (values - 2_451_545.0) / 365.25],
+        [(values >= low) & (values <= high) for low, high, _, _ in EPOCH_FORMS],
+        [2000 + (values - at_2000) / per_year for _, _, at_2000, per_year in EPOCH_FORMS],
         np.nan,
     )
 

@@ -1,0 +1,43 @@
+"""Runs matches of simulated tables in this process, and compares their results."""
+
+from pathlib import Path
+
+import numpy as np
+
+from chimatch._job import Job
+from chimatch._running import run_job
+
+ELLIPSE = "ellipse(err_major, err_minor, err_pa)"
+_OPTIONS = ("workers", "tile_size")
+
+
+def run(dsn, catalogues, name="simulated", **settings):
+    """The row of chimatch.runs. Each catalogue is the table of its name, unless its keys give another."""
+    options = {key: settings.pop(key) for key in _OPTIONS if key in settings}
+    keys = {each: {"table": each} | own for each, own in catalogues.items()}
+    return run_job(Job(name, settings, keys, Path()), dsn, force=True, retries=0, **options).run
+
+
+def run_sky(dsn, sky, names=None, keys=None, **settings):
+    catalogues = {
+        each: {"error": sky.error(each)} | (keys or {}).get(each, {}) for each in names or sky.catalogues
+    }
+    return run(dsn, catalogues, **({"footprint": sky.footprint} | settings))
+
+
+def rows_by_ids(db, names, table="simulated"):
+    """Each row as a dict, by its ids less one, with -1 for an absent catalogue."""
+    cursor = db.execute(f'SELECT * FROM "{table}"', binary=True)
+    rows = [dict(zip([column.name for column in cursor.description], row, strict=True)) for row in cursor]
+    found = {tuple((row[f"{name}_id"] or 0) - 1 for name in names): row for row in rows}
+    assert len(found) == len(rows), "a tuple is in the result twice"
+    return found
+
+
+def assert_same_rows(
+    found, expected, columns=("chi", "p_same", "p_best", "maximal", "dec", "err_major_arcsec")
+):
+    assert found.keys() == expected.keys()
+    for column in columns:
+        values = [[rows[key][column] for key in expected] for rows in (found, expected)]
+        np.testing.assert_allclose(*np.array(values, float), rtol=1e-7, atol=1e-9, err_msg=column)
