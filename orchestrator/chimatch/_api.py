@@ -50,8 +50,8 @@ def match(
     Parameters
     ----------
     *catalogues
-        astropy tables, data frames or paths; or one dict of them by name. Unnamed tables are called a, b
-        and so on, and files are named after themselves.
+        astropy tables, data frames, SkyCoords or paths; or one dict of them by name. Unnamed tables are
+        called a, b and so on, and files are named after themselves.
     columns : dict, optional
         Columns to bring along from each catalogue, such as ``{"a": ["flux"], "b": "*"}``.
     table : str
@@ -137,6 +137,9 @@ def _named(given: tuple[Any, ...]) -> dict[str, Any]:
 def _source(source: Any) -> Any:
     if isinstance(source, Mapping):
         return Table(dict(source))
+    if hasattr(source, "transform_to"):
+        positions = source.icrs.reshape(-1)
+        return Table({"ra": positions.ra.deg, "dec": positions.dec.deg}, units=["deg", "deg"])
     return Path(source) if isinstance(source, str | os.PathLike) else source
 
 

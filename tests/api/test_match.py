@@ -68,9 +68,8 @@ def test_two_calls_agree_and_a_saved_result_keeps_the_id_999999(dsn, db, tmp_pat
 
 
 def test_no_overlap_gives_an_empty_table(dsn):
-    far = seen(2)
-    far["dec"] -= 50
-    found = chimatch.match(seen(1), far, footprint="sky", dsn=dsn, quiet=True)
+    far = SkyCoord(0, 0, unit="deg", frame="galactic")
+    found = chimatch.match(seen(1), far, error=1, footprint="sky", dsn=dsn, quiet=True)
     assert len(found) == 0 and {"a_id", "b_id", "p_same"} <= set(found.colnames)
 
 
