@@ -10,7 +10,7 @@ from .outline import FEWEST_POSITIONS, Outline, separate, trace, tree_of, unit_v
 from .shapes import Cone, Everywhere, Moc, Region
 from .sphere import ARCSEC2_PER_DEG2
 
-_SAMPLE_SIZES = (20_000, 60_000, 180_000)
+_SAMPLE_SIZES = (10_000, 40_000, 160_000)
 _SAME_EDGE = 0.8  # in spacings
 _FINEST_CELL = 0.5  # in spacings
 _REPEAT_DEG2 = 4 / ARCSEC2_PER_DEG2

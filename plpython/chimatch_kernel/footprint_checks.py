@@ -105,7 +105,7 @@ def _wrong_area(stated_deg2: float, places: Ints, sample: Table) -> str | None:
 
     covered_deg2 = estimate_coverage([sample])[0].area_deg2
     # Few sources give a rough area.
-    factor = _AREA_FACTOR + _FEWEST_SOURCES / len(places)
+    factor = _AREA_FACTOR + 200 / len(places)
     if 1 / factor <= stated_deg2 / covered_deg2 <= factor:
         return None
     stated = "the whole sky" if stated_deg2 == SKY_DEG2 else f"{stated_deg2:.4g} deg²"

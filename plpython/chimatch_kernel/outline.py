@@ -19,7 +19,7 @@ _NEIGHBOURS = 10
 _SMOOTHING_PASSES = 12
 _MARKS_PER_SIDE = 6
 # Straight sides already take in some of the sky that the rule counts as missed. Set by simulation.
-_SHORTFALL_SHARE = 0.8
+_SHORTFALL_SHARE = 0.76
 
 
 class Outline(NamedTuple):
