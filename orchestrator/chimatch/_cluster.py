@@ -131,6 +131,8 @@ class Cluster:
                 # Dask would put every task where the context is. This also brings a tile back to its cache.
                 workers=[self._threads[number % self.width]],
                 allow_other_workers=True,
+                # Answers are taken in order, so a late first task would leave the cluster idle.
+                priority=-number,
             )
         return _Task(self, future)
 

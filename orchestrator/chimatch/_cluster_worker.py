@@ -24,7 +24,7 @@ def build() -> str:
 
 
 class Bench:
-    """One run's connections and cache on one worker. They go when Dask forgets it, as when the run is killed."""
+    """One run's connections and cache on one worker. They go when Dask forgets it, even after a kill."""
 
     def __init__(self, dsn: str, replicas: list[str], primary: Identity, run_build: str) -> None:
         self._dsn, self._replicas, self._primary, self._build = dsn, replicas, primary, run_build

@@ -91,7 +91,8 @@ def _files(job: Job, name: str, given: Any) -> Any:
 
 def _table(session: ClientSession, catalogue: str, text: Any) -> tuple[str, str]:
     parts = registry.name_parts(session, "table", text)
-    named = """SELECT ARRAY[n.nspname, c.relname]::pg_catalog.text[] AS name, c.oid::pg_catalog.regclass::text AS shown
+    named = """SELECT ARRAY[n.nspname, c.relname]::pg_catalog.text[] AS name,
+                      c.oid::pg_catalog.regclass::text AS shown
                FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace"""
     by_name = f"{named} WHERE n.nspname = $1::text AND c.relname = $2::text"
     found = (
@@ -102,7 +103,8 @@ def _table(session: ClientSession, catalogue: str, text: Any) -> tuple[str, str]
     if found is None:
         known = session.query(
             f"""{named} WHERE c.relkind IN ('r', 'p', 'm', 'v') AND NOT c.relispartition
-                  AND n.nspname !~ '^(pg_|information_schema$|chimatch$)' AND pg_catalog.has_table_privilege(c.oid, 'SELECT')"""
+                  AND n.nspname !~ '^(pg_|information_schema$|chimatch$)'
+                  AND pg_catalog.has_table_privilege(c.oid, 'SELECT')"""
         )
         raise ChimatchError(
             f'catalogue "{catalogue}" needs the table {text}, which does not exist',
@@ -117,8 +119,10 @@ def _offer(session: ClientSession, match: str, name: str, definition: Definition
     relied_on = value(
         session,
         """SELECT EXISTS (SELECT FROM chimatch._matches
-                          WHERE definition -> 'catalogues' ? $1::text AND NOT pinned ? $1::text AND name <> $2::text)
-                  OR EXISTS (SELECT FROM chimatch._catalogues WHERE name = $1::text AND owner <> current_user)""",
+                          WHERE definition -> 'catalogues' ? $1::text AND NOT pinned ? $1::text
+                            AND name <> $2::text)
+                  OR EXISTS (SELECT FROM chimatch._catalogues
+                             WHERE name = $1::text AND owner <> current_user)""",
         *(name, match),
     )
     try:

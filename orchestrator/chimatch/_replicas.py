@@ -23,8 +23,8 @@ class Identity:
     @staticmethod
     def of(session: ClientSession) -> "Identity":
         (row,) = session.query(
-            """SELECT c.system_identifier, d.oid::pg_catalog.int8 AS oid, current_user::pg_catalog.text AS role,
-                      pg_catalog.pg_is_in_recovery() AS is_replica
+            """SELECT c.system_identifier, d.oid::pg_catalog.int8 AS oid,
+                      current_user::pg_catalog.text AS role, pg_catalog.pg_is_in_recovery() AS is_replica
                FROM pg_catalog.pg_control_system() c, pg_catalog.pg_database d
                WHERE d.datname OPERATOR(pg_catalog.=) pg_catalog.current_database()"""
         )

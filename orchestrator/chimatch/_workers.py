@@ -1,7 +1,7 @@
 """Runs a match's tasks on threads, each with a connection of its own.
 
-Threads are enough because the time goes to numpy and to the server, and both let go of the interpreter's lock. They
-also share one cache of tiles, and die with the process.
+Threads are enough because the time goes to numpy and to the server, and both let go of the interpreter's
+lock. They also share one cache of tiles, and die with the process.
 """
 
 import itertools

@@ -56,7 +56,8 @@ class Record:
         self._session.query(
             """UPDATE chimatch._runs r
                SET state = $2::text, finished = clock_timestamp(), timings = $3::text::jsonb,
-                   phase = CASE WHEN o.error IS NOT NULL THEN r.phase END, tasks_done = NULL, tasks_total = NULL,
+                   phase = CASE WHEN o.error IS NOT NULL THEN r.phase END,
+                   tasks_done = NULL, tasks_total = NULL,
                    counts = o.counts, calibration = o.calibration, error = o.error, digest = o.digest,
                    warnings = coalesce(o.warnings, '{}'), notes = coalesce(o.notes, '{}')
                FROM jsonb_populate_record(NULL::chimatch._runs, $4::text::jsonb) o
@@ -72,7 +73,7 @@ def ending(error: BaseException) -> dict[str, Any]:
 
 
 def record_false_start(session: Session, match: str, phase: str, error: BaseException) -> None:
-    """So that whoever watches chimatch.runs also sees a run that stopped before it had settings of its own."""
+    """Shows in chimatch.runs a run that stopped before it had settings, under those of the run before."""
     settings = value(
         session,
         """SELECT settings::text FROM chimatch._runs

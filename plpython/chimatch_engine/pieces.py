@@ -55,7 +55,7 @@ def json_of(array: Array) -> Any:
 
 @dataclass(frozen=True)
 class Shelf:
-    """The pieces of one stage of one match. A stage's name is never used for other data, and a piece never changes."""
+    """The pieces of one stage of one match. A stage's name is never used for other data. No piece changes."""
 
     match: str
     stage: str
@@ -74,14 +74,16 @@ class Shelf:
     def get(self, session: Session, kind: str, tile: int) -> list[Table]:
         rows = session.query(
             """SELECT data FROM chimatch._pieces
-               WHERE match = $1::text AND stage = $2::text AND kind = $3::text AND tile = $4::int ORDER BY part""",
+               WHERE match = $1::text AND stage = $2::text AND kind = $3::text AND tile = $4::int
+               ORDER BY part""",
             *(self.match, self.stage, kind, tile),
         )
         return [unpack(row["data"]) for row in rows]
 
     def tiles(self, session: Session, kind: str) -> set[int]:
         rows = session.query(
-            "SELECT tile FROM chimatch._pieces WHERE match = $1::text AND stage = $2::text AND kind = $3::text",
+            """SELECT tile FROM chimatch._pieces
+               WHERE match = $1::text AND stage = $2::text AND kind = $3::text""",
             *(self.match, self.stage, kind),
         )
         return {row["tile"] for row in rows}
@@ -93,7 +95,8 @@ class Shelf:
 
     def drop(self, session: Session, kind_prefix: str = "") -> None:
         session.query(
-            "DELETE FROM chimatch._pieces WHERE match = $1::text AND stage = $2::text AND starts_with(kind, $3::text)",
+            """DELETE FROM chimatch._pieces
+               WHERE match = $1::text AND stage = $2::text AND starts_with(kind, $3::text)""",
             *(self.match, self.stage, kind_prefix),
         )
 

@@ -1,7 +1,7 @@
 """Takes readers from the whole old result to the whole new one.
 
-A result is a partitioned table with one partition, so users' views, grants and indexes stay with the parent while
-a run fills a table of its own, which then takes the partition's place.
+A result is a partitioned table with one partition, so users' views, grants and indexes stay with the parent
+while a run fills a table of its own, which then takes the partition's place.
 """
 
 import time
@@ -108,7 +108,7 @@ def create_pending(session: Session, target: Target) -> None:
 
 
 def wait_for_old_snapshots(session: Session, patience_s: float) -> bool:
-    """Whether all rows written so far are seen by every snapshot in the database, or reported by a replica."""
+    """Whether every snapshot, here and on replicas that report theirs, sees all rows written so far."""
     horizon = value(session, "SELECT pg_snapshot_xmax(pg_current_snapshot())::xid::text")
     deadline = time.monotonic() + patience_s
     while value(
@@ -129,8 +129,8 @@ def wait_for_old_snapshots(session: Session, patience_s: float) -> bool:
 def publish(session: Session, target: Target, may_swap: bool) -> list[str]:
     """Runs within the caller's transaction, and returns warnings.
 
-    A swap is instant, but waits for readers, and would show a part of the new rows to a snapshot older than they
-    are. In either case the rows are deleted and copied instead, which is slower and right for every reader.
+    A swap is instant, but waits for readers, and would show a part of the new rows to a snapshot older than
+    they are. In either case the rows are deleted and copied instead: slower, and right for every reader.
     """
     check_destination(session, target.match, target.schema, target.table)
     if relations.find(session, target.schema, target.table) is None:
@@ -168,7 +168,7 @@ def existing_columns(session: Session, target: Target) -> dict[str, str]:
 
 
 def lock_for_new_columns(session: Session, targets: list[Target]) -> None:
-    """Changing columns needs a moment without readers. Asking for it in short tries keeps them from queueing."""
+    """Changing columns needs a moment without readers. Short tries keep them from queueing."""
     deadline = time.monotonic() + _LONGEST_WAIT_FOR_LOCK_S
     for target in targets:
         if existing_columns(session, target) in ({}, {column.name: column.type for column in target.columns}):
@@ -176,7 +176,7 @@ def lock_for_new_columns(session: Session, targets: list[Target]) -> None:
         while not _attempted_briefly(session, f"LOCK TABLE {target.sql}"):
             if time.monotonic() > deadline:
                 raise ChimatchError(
-                    f"the columns of {target.schema}.{target.table} must change, but it is never free of readers",
+                    f"the columns of {target.schema}.{target.table} must change, but readers hold it",
                     hint="End the transactions that hold it, which pg_locks lists, and run again.",
                     sqlstate=CHANGED,
                 )
@@ -207,7 +207,7 @@ def _align_columns(session: Session, target: Target) -> list[str]:
         if attempted(session, f"ALTER TABLE {target.sql} DROP COLUMN {identifier(name)}"):
             if is_foreign:
                 warnings.append(
-                    f'The column "{name}" was dropped with the old rows. Keep your own columns in a table of your own.'
+                    f'The column "{name}" was dropped with the old rows. Keep yours in another table.'
                 )
         else:
             session.query(
@@ -261,7 +261,7 @@ def _swapped(session: Session, target: Target) -> bool:
 
 
 def drop_pending(session: Session, match: str, wait: bool = True) -> None:
-    """Drops the tables that dead runs of this match left, wherever they are. Without `wait`, those in use stay."""
+    """Drops the tables that dead runs of this match left anywhere. Without `wait`, those in use stay."""
     for table in session.query(
         """SELECT c.oid::regclass::text AS name
            FROM pg_description d JOIN pg_class c ON c.oid = d.objoid AND d.classoid = 'pg_class'::regclass

@@ -157,7 +157,7 @@ def _with_pending_tables(host: Host, record: Record, work: Shelf, targets: list[
         resumed = [replace(t, pending=name) for t, name in zip(targets, json_of(piece["names"]), strict=True)]
         if all(relations.find(session, target.schema, target.pending) for target in resumed):
             return resumed
-    fresh = []
+    fresh: list[Target] = []
     with session.transaction():
         # A task that is still writing to an earlier try's table must not mark itself done after this.
         publishing.drop_pending(session, work.match, wait=bool(earlier))

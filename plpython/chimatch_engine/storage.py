@@ -24,24 +24,21 @@ _TABLES_BEHIND = """
 
 def storage_of(session: Session, inputs: Inputs, latest: bool = False) -> Storage:
     """As the session's snapshot shows it, or else the `latest`, which is what queries really read."""
-    file = (
-        "pg_relation_filenode(oid)"
-        if latest
-        else "(SELECT coalesce(nullif(relfilenode, 0), pg_relation_filenode(c.oid)) FROM pg_class c WHERE c.oid = behind.oid)"
-    )
+    seen = "NULL" if latest else "(SELECT nullif(relfilenode, 0) FROM pg_class c WHERE c.oid = behind.oid)"
+    file = f"coalesce({seen}, pg_relation_filenode(oid))"
     rows = session.query(_TABLES_BEHIND.format(file), [s.relation.sql for s in inputs.selections])
     return [[[row["oid"], row["file"]] for row in rows if row["place"] == c + 1] for c in range(inputs.n)]
 
 
 def check_storage(session: Session, inputs: Inputs, before: Storage) -> None:
-    """A table that was emptied and filled again looks empty to an older snapshot, a state that it never had."""
+    """A table that was emptied and filled again looks empty to an older snapshot, though it never was."""
     for selection, then, now in zip(
         inputs.selections, before, storage_of(session, inputs, True), strict=True
     ):
         if then != now:
             raise ChimatchError(
                 f'catalogue "{selection.name}" changed while it was being read',
-                detail="Its table was truncated, refreshed, rewritten or replaced, or its partitions changed.",
+                detail="It was truncated, refreshed, rewritten or replaced, or its partitions changed.",
                 hint="Run the match again.",
                 sqlstate=CHANGED,
             )

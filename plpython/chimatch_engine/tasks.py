@@ -69,7 +69,7 @@ class Workplace:
         return fetch(self.session), False
 
     def _has_caught_up(self, replica: Session) -> bool:
-        """Row versions show what a replica has too much of, but not a CLUSTER or ALTER TABLE that it lacks."""
+        """Row versions show a replica to be ahead, but not a CLUSTER or ALTER TABLE that it lacks."""
         replayed = "SELECT pg_last_wal_replay_lsn() >= $1::text::pg_lsn"
         return self.snapshot is None or bool(value(replica, replayed, self.snapshot.lsn))
 
@@ -111,7 +111,8 @@ class Step:
 
 
 class Host(Protocol):
-    session: Session
+    @property
+    def session(self) -> Session: ...
 
     def perform(self, step: Step, tasks: list[tuple[int, Any]]) -> Iterator[Table]:
         """The answers to the numbered tasks, in their order."""

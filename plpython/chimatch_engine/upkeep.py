@@ -2,7 +2,7 @@
 
 from chimatch_kernel.problems import BUSY, ChimatchError
 
-from . import object_views, publishing, registry, relations
+from . import object_views, publishing, registry
 from .pieces import drop_all_but
 from .publishing import Target
 from .session import Session, identifier
@@ -14,7 +14,8 @@ def undefine(session: Session, name: str, drop_result: bool) -> None:
         registry.lock(session, name, for_session=False)
         publishing.drop_pending(session, name)
         if drop_result:
-            _drop_result(session, Target(name, *row["definition"]["result"], columns=[]))
+            schema, table = row["definition"]["result"]
+            _drop_result(session, Target(name, schema, table, []))
         session.query("DELETE FROM chimatch._matches WHERE name = $1::text", name)
 
 
@@ -29,7 +30,7 @@ def _drop_result(session: Session, result: Target) -> None:
         for name in names:
             if not publishing.attempted(session, f"DROP {kind} {identifier(result.schema, name)}"):
                 raise ChimatchError(
-                    f"cannot drop {relations.find(session, result.schema, name)}, because other objects depend on it",
+                    f"cannot drop {result.schema}.{name}, because other objects depend on it",
                     hint="Drop your views of it first, or keep the result.",
                     sqlstate="2BP01",
                 )
@@ -42,7 +43,8 @@ def prune(session: Session, before: str, match: str | None) -> int:
     """
     if match is not None:
         registry.row_of(session, "match", match, to_change=True)
-    own = "SELECT name FROM chimatch._matches WHERE chimatch._acts_for(owner) AND name = coalesce($1::text, name)"
+    own = """SELECT name FROM chimatch._matches
+             WHERE chimatch._acts_for(owner) AND name = coalesce($1::text, name)"""
     forgotten = 0
     for name in [row["name"] for row in session.query(own, match)]:
         with session.transaction():
@@ -60,7 +62,8 @@ def prune(session: Session, before: str, match: str | None) -> int:
                 session.query(
                     """DELETE FROM chimatch._runs
                        WHERE match = $1::text AND started < $2::text::timestamptz AND id IS DISTINCT FROM
-                             (SELECT max(id) FROM chimatch._runs WHERE match = $1::text AND state = 'published')
+                             (SELECT max(id) FROM chimatch._runs
+                              WHERE match = $1::text AND state = 'published')
                        RETURNING id""",
                     *(name, before),
                 )
