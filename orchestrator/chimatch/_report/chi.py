@@ -1,0 +1,85 @@
+"""The paper's figure: each sub-match's histogram of χ under the curves of its hypotheses."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from chimatch_kernel.arrays import Floats
+from chimatch_kernel.integrals import likelihood, threshold
+
+from .drawing import COLOURS, INK, PALE, amount, panels, say, shown
+from .subject import Subject, SubMatch, foremost
+
+_MOST_PANELS = 12
+MOST_SOURCES_WITH_OWN_CURVES = 3
+_DASHES = ("-", "--", ":")
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    objects: int
+    expected: float
+
+
+def shown_sub_matches(subject: Subject) -> list[SubMatch]:
+    return foremost(subject.counts["sub_matches"], _MOST_PANELS)
+
+
+def curves(subject: Subject, names: list[str]) -> list[Curve]:
+    """Hypotheses with as many objects have one shape, so that their sum loses nothing but their names."""
+    each = [
+        Curve(prior["hypothesis"], prior["hypothesis"].count("|") + 1, prior["expected"])
+        for prior in subject.priors[tuple(names)]
+    ]
+    if len(names) <= MOST_SOURCES_WITH_OWN_CURVES:
+        return each
+    totals: dict[int, float] = defaultdict(float)
+    for curve in each:
+        totals[curve.objects] += curve.expected
+    return [Curve(f"{k} object{'s' * (k > 1)}", k, totals[k]) for k in sorted(totals)]
+
+
+def figure(subject: Subject) -> Figure:
+    chosen = shown_sub_matches(subject)
+    whole, axes = panels(len(chosen), 3.9 if len(chosen) == 1 else 3.1, 7.5)
+    for own, sub_match in zip(axes, chosen, strict=True):
+        _draw(own, subject, sub_match)
+    return whole
+
+
+def _binned(histogram: Floats) -> Floats:
+    """Few tuples get wider bins, so that the shape shows through the noise."""
+    width = 1 if histogram.sum() >= 2000 else 2 if histogram.sum() >= 150 else 4
+    return histogram if len(histogram) % width else histogram.reshape(-1, width).sum(axis=1)
+
+
+def _draw(axes: Axes, subject: Subject, sub_match: SubMatch) -> None:
+    names, completeness = sub_match["catalogues"], subject.match.completeness
+    limit = threshold(len(names), completeness)
+    axes.set(title=shown("+".join(names), 36), xlabel="χ", ylabel="tuples per bin", xlim=(0, limit))
+    if not sub_match["tuples"]:
+        axes.set_yticks([])
+        return say(axes, "no tuples")
+    histogram = _binned(np.array(sub_match["chi_histogram"]))
+    edges, chi = np.linspace(0, limit, len(histogram) + 1), np.linspace(0, limit, 201)
+    axes.stairs(histogram, edges, fill=True, color=PALE, label=f"found: {sub_match['tuples']:,}")
+    total, drawn = np.zeros(len(chi)), []
+    for curve in curves(subject, names):
+        height = curve.expected * edges[1] * likelihood(curve.objects, len(names), chi, completeness)
+        label = f"{shown(curve.label, 28)}: {amount(curve.expected)}"
+        dashes = _DASHES[drawn.count(curve.objects)]
+        axes.plot(chi, height, dashes, color=COLOURS[curve.objects - 1], linewidth=1.6, label=label)
+        total += height
+        drawn.append(curve.objects)
+    axes.plot(chi, total, color=INK, linewidth=1, label="sum")
+    legend_rows = (len(drawn) + 3) // 2
+    axes.set_ylim(0, max(histogram.max(), total.max()) / (0.94 - 0.07 * legend_rows))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.legend(
+        loc="upper left", ncols=2, columnspacing=1, handlelength=1.7, borderaxespad=0.2
+    ).set_in_layout(False)

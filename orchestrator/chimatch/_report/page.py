@@ -1,0 +1,211 @@
+"""The report's sections, and the words that go with each figure."""
+
+from datetime import UTC, datetime
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from . import chi, offsets, purity, sky, sky_plot, source, source_plot, tables
+from .drawing import amount
+from .markup import document, folded, paragraph, picture, table, tag
+from .subject import LIKELY, Subject
+
+_TABULATED_CUTS = (0.5, 0.8, 0.9, 0.95)
+
+
+def page(subject: Subject, asked: list[source.Source]) -> str:
+    sections = {
+        "Counts": _counts(subject),
+        "χ histograms": _chi(subject),
+        "Offsets": _offsets(subject) + tables.calibration(subject),
+        "Sky": _sky(subject),
+        "Purity and completeness": _purity(subject),
+        "Sources" if len(asked) > 1 else "One source": _sources(subject, asked),
+        "Priors": _priors(subject),
+        "Settings": tables.settings(subject),
+    }
+    links = [tag("a", title, href=f"#s{place}") for place, title in enumerate(sections)]
+    body = [
+        tag("section", tag("h2", title), *parts, id=f"s{place}")
+        for place, (title, parts) in enumerate(sections.items())
+    ]
+    return document(f"{subject.match.name}: chimatch report", [*_top(subject), tag("nav", *links), *body])
+
+
+def _top(subject: Subject) -> list[Element]:
+    run, whole = subject.run, subject.counts["sub_matches"][-1]
+    finished = datetime.fromisoformat(run["finished"]).astimezone(UTC)
+    figures = (
+        (f"{subject.counts['rows']:,}", "rows in the result"),
+        (
+            f"{whole['tuples']:,}",
+            "pairs" if len(subject.names) == 2 else f"tuples of all {len(subject.names)}",
+        ),
+        (amount(whole["real"]), "of them expected to be real"),
+        (amount(whole["chance"]), "expected by chance"),
+    )
+    warnings = [tag("p", tag("b", "Warning. "), text, kind="warning") for text in run["warnings"]]
+    empty = [] if subject.counts["rows"] else [paragraph("The result is empty.", kind="absent")]
+    return [
+        tag("h1", subject.match.name),
+        paragraph(
+            f"Cross-match of {' × '.join(subject.names)}.",
+            f"Run {run['id']} of chimatch published it to {subject.result.relation} on {finished:%Y-%m-%d at %H:%M} UTC.",
+        ),
+        *empty,
+        *(warnings or [paragraph("The run gave no warnings.", kind="calm")]),
+        *(paragraph(text, kind="absent") for text in subject.left_out),
+        tag("div", *(tag("div", tag("b", number), words) for number, words in figures), kind="figures"),
+    ]
+
+
+def _counts(subject: Subject) -> list[Element]:
+    counts, match, notes = subject.counts, subject.match, list(subject.run["notes"])
+    if match.keep != "all" or match.anchor:
+        notes.append(
+            "Sub-matches count every accepted tuple, also those that keep or anchor leave out of the result."
+        )
+    if "islands" in counts:
+        words = "Tuples that share sources form {number:,} islands, the largest of {largest:,} sources; {approximated:,} were approximated."
+        notes.append(words.format(**counts["islands"]))
+    if "movers" in counts:
+        words = "{tuples:,} more tuples pass only as moving objects, about {chance:,.1f} of them by chance."
+        notes.append(words.format(**counts["movers"]))
+    return [tables.catalogues(subject), *tables.sub_matches(subject), *map(paragraph, notes)]
+
+
+def _chi(subject: Subject) -> list[Element]:
+    every, drawn = subject.counts["sub_matches"], chi.shown_sub_matches(subject)
+    if not any(own["tuples"] for own in every):
+        return [paragraph("No tuple passed the χ test.", kind="absent")]
+    grouped = len(subject.names) > chi.MOST_SOURCES_WITH_OWN_CURVES
+    words = paragraph(
+        "Each curve is what one hypothesis predicts, and its area is the number of tuples expected under it:",
+        "+ joins the sources of one object, and | parts objects. If the errors are right, the sum follows the",
+        "histogram. A peak to the right of the sum's means errors that are too small, an offset or motion;",
+        "one to the left, errors that are too large.",
+        "From four sources up, hypotheses with the same number of objects are drawn as one." * grouped,
+        f"Shown are {len(drawn)} of the {len(every)} sub-matches: of each size, those with the most real tuples."
+        * (len(drawn) < len(every)),
+    )
+    return [words, picture(chi.figure(subject), "Histograms of χ under the curves of their hypotheses")]
+
+
+def _offsets(subject: Subject) -> list[Element]:
+    found = subject.from_catalogues("the offsets", lambda: offsets.measure(subject))
+    if isinstance(found, str) or not found:
+        return [paragraph(found or "The result has no pairs to measure offsets from.", kind="absent")]
+    calibrated, lost = bool(subject.run["calibration"]), sum(own.lost for own in found)
+    every = sum(len(own["catalogues"]) == 2 for own in subject.counts["sub_matches"])
+    words = paragraph(
+        "Where each source lies from its partner" + ", before calibration" * calibrated + ".",
+        "Proper motions are taken out." * subject.inputs.moving,
+        "The mean is that of the real pairs: it allows for the chance ones."
+        if offsets.has_every_pair(subject)
+        else f"The pairs are taken from tuples with a p_same of {LIKELY} or more.",
+        "Pairs that fail the χ test are missing, so an offset as large as the errors is underestimated; "
+        "calibrate = true fits it in full." * (not calibrated),
+        f"Shown are {len(found)} of the {every} pairs of catalogues." * (len(found) < every),
+        f"{lost:,} pairs are left out, as their catalogues have changed since the run." * bool(lost),
+    )
+    rows = [
+        [" − ".join(own.names[::-1]), f"{len(own.points):,}"]
+        + (
+            ["too few real pairs"] * 2
+            if own.mean is None or own.mean_error is None
+            else [_with_error(*pair) for pair in zip(own.mean, own.mean_error, strict=True)]
+        )
+        for own in found
+    ]
+    return [
+        words,
+        picture(offsets.figure(found), "Offsets between the sources of pairs"),
+        table(["Offset", "Pairs in the sample", "Mean east (″)", "Mean north (″)"], rows, (1, 2, 3)),
+    ]
+
+
+def _with_error(arcsec: float, error_arcsec: float) -> str:
+    digits = 3 if error_arcsec >= 0.002 else 6
+    return f"{arcsec:+.{digits}f} ± {error_arcsec:.{digits}f}"
+
+
+def _sky(subject: Subject) -> list[Element]:
+    maps = subject.from_catalogues("the sky maps", lambda: sky.measure(subject))
+    if isinstance(maps, str) or not maps:
+        return [paragraph(maps or "No source takes part, so there is nothing to map.", kind="absent")]
+    which = "the anchor" if subject.match.anchor else f"the {len(maps)} smallest catalogues that have sources"
+    words = paragraph(
+        f"The match rate is the share of a catalogue's sources that are in a row with a p_same of {LIKELY} or more.",
+        "East is to the left.",
+        'The priors are the same everywhere: if the maps are far from even, set density = "local".'
+        * (subject.match.density == "uniform"),
+        "Without a stated footprint, cells at the edge are partly empty." * (None in subject.inputs.stated),
+        f"The maps are of {which}." * (len(maps) < len(subject.names)),
+        f"A catalogue of over {sky.MOST_SOURCES:,} sources is sampled."
+        * any(m.sampled_share < 1 for m in maps),
+    )
+    return [words, picture(sky_plot.figure(maps), "Maps of the density of sources and of the match rate")]
+
+
+def _purity(subject: Subject) -> list[Element]:
+    if not (found := purity.yields(subject)):
+        return [paragraph("The result has no tuples to cut.", kind="absent")]
+    every = len(subject.counts["sub_matches"])
+    words = paragraph(
+        f"What is expected of the rows with a {subject.probability} at or above a cut: purity is the share of them",
+        "that is real, and completeness the share of the real tuples that they hold. Both follow from the",
+        "probabilities, and are as right as those are.",
+        'With keep = "maximal", both are of maximal tuples only.' * (subject.match.keep == "maximal"),
+        f"Shown are {len(found)} of the {every} sub-matches; chimatch purity gives any."
+        * (len(found) < every),
+    )
+    rows = [
+        ["" if place else own.label, f"{purity.CUTS[at]:g}", f"{own.tuples[at]:,.0f}"]
+        + ["–" if np.isnan(share[at]) else f"{share[at]:.1%}" for share in (own.purity, own.completeness)]
+        for own in found[::-1]
+        for place, at in enumerate(np.searchsorted(purity.CUTS, _TABULATED_CUTS))
+    ]
+    headings, cuts = ["Sub-match", "Cut", "Tuples", "Purity", "Completeness"], len(_TABULATED_CUTS)
+    others = [folded("Smaller sub-matches", table(headings, rows[cuts:], range(1, 5)))] if rows[cuts:] else []
+    drawn = picture(purity.figure(subject, found), "Purity and completeness against the cut")
+    return [words, drawn, table(headings, rows[:cuts], range(1, 5)), *others]
+
+
+def _sources(subject: Subject, asked: list[source.Source]) -> list[Element]:
+    chosen = asked or list(filter(None, [source.example(subject)]))
+    if not chosen:
+        return [paragraph("No source has a candidate.", kind="absent")]
+    parts = [
+        paragraph(
+            "Ellipses are at 1σ and, dotted, at 3σ"
+            + ", after calibration" * bool(subject.run["calibration"])
+            + ".",
+            "Each bar is a tuple of the numbered sources, shared among its hypotheses.",
+            "p_object also weighs the rival tuples." * subject.match.exclusive,
+            "This one is an example, picked for its candidates: name others with --source CATALOGUE=ID."
+            * (not asked),
+        )
+    ]
+    for own in chosen:
+        parts.append(picture(source_plot.figure(subject, [own]), "The source {} {}".format(*own.members[0])))
+        if own.total_tuples > len(own.tuples):
+            words = (
+                f"Shown are {len(own.tuples)} of its {own.total_tuples:,} tuples; chimatch.explain lists all."
+            )
+            parts.append(paragraph(words))
+        if isinstance(own.ellipses, str):
+            parts.append(paragraph(own.ellipses, kind="absent"))
+        elif lost := len(own.members) - len(own.ellipses):
+            parts.append(paragraph(f"The catalogues have lost {lost} of these sources since the run."))
+        rows = [[str(number), *member] for number, member in enumerate(own.members, 1)]
+        parts.append(folded("The ids of these sources", table(["Number", "Catalogue", "Id"], rows)))
+    return parts
+
+
+def _priors(subject: Subject) -> list[Element]:
+    words = paragraph(
+        "How each sub-match's tuples are expected to divide among its hypotheses.",
+        "The priors follow the sky, and these are their sums over the field."
+        * (subject.match.density == "local"),
+    )
+    return [words, *tables.priors(subject)]

@@ -1,0 +1,141 @@
+"""Each catalogue's density of sources and match rate, in cells of equal area."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.wcs import WCS
+
+from chimatch_engine.chunks import plan_scan
+from chimatch_engine.selection import ids_as_text
+from chimatch_engine.session import value
+from chimatch_kernel.arrays import Floats, Table, concatenate, length
+from chimatch_kernel.sphere import SKY_DEG2, Frame
+
+from .subject import LIKELY, Subject, sampled
+
+_MOST_CATALOGUES = 4
+MOST_SOURCES = 200_000
+_SOURCES_IN_A_CELL = 40
+_CELLS_ACROSS = (6, 60)
+_WIDEST_FIELD_DEG = 70.0
+_SMALLEST_FIELD_DEG = 1 / 120
+# A cell's share of the footprint is measured at this many points along each side.
+_STEPS = 8
+_LEAST_COVER = 0.25
+
+
+@dataclass(frozen=True)
+class View:
+    """An equal-area projection with east to the left, and half of its width and height in degrees."""
+
+    ra_deg: float
+    dec_deg: float
+    half_deg: tuple[float, float]
+    all_sky: bool = False
+
+    @staticmethod
+    def around(ra_deg: Floats, dec_deg: Floats) -> "View":
+        points = Frame.at(ra_deg, dec_deg)
+        centre = Frame.along(*(np.array([part.mean()]) for part in points.vector()))
+        if centre.separation_arcsec(points).max() > _WIDEST_FIELD_DEG * 3600:
+            height = float(np.degrees(np.sqrt(2)))
+            return View(180.0, 0.0, (2 * height, height), all_sky=True)
+        # The middle of the field's extent frames it better than its centre of mass.
+        first = View(*(float(angle[0]) for angle in centre.degrees()), (1.0, 1.0)).wcs(1)
+        x, y = first.wcs_world2pix(ra_deg, dec_deg, 0)
+        ra, dec = first.wcs_pix2world((x.min() + x.max()) / 2, (y.min() + y.max()) / 2, 0)
+        x, y = View(float(ra), float(dec), (1.0, 1.0)).wcs(1).wcs_world2pix(ra_deg, dec_deg, 0)
+        half = max(2.04 * float(np.abs([x, y]).max()), _SMALLEST_FIELD_DEG)
+        return View(float(ra), float(dec), (half, half))
+
+    def shape(self, rows: int) -> tuple[int, int]:
+        return rows, rows * (2 if self.all_sky else 1)
+
+    def cell_deg(self, rows: int) -> float:
+        return 2 * self.half_deg[1] / rows
+
+    def wcs(self, rows: int) -> WCS:
+        wcs, code = WCS(naxis=2), "MOL" if self.all_sky else "ZEA"
+        wcs.wcs.ctype = [f"RA---{code}", f"DEC--{code}"]
+        wcs.wcs.crval = [self.ra_deg, self.dec_deg]
+        wcs.wcs.crpix = [(cells + 1) / 2 for cells in self.shape(rows)[::-1]]
+        wcs.wcs.cdelt = [-self.cell_deg(rows), self.cell_deg(rows)]
+        return wcs
+
+
+@dataclass(frozen=True)
+class SkyMap:
+    """Cells that are outside the footprint, or hold no source to give a rate, are NaN."""
+
+    name: str
+    view: View
+    density_deg2: Floats
+    match_rate: Floats
+    overall_rate: float
+    sampled_share: float
+
+
+def measure(subject: Subject) -> list[SkyMap]:
+    """With an anchor, only its map: the other catalogues may be far too large to read."""
+    used = {name: counts["used"] for name, counts in subject.counts["catalogues"].items()}
+    chosen = [name for name in subject.by_size() if used[name]]
+    chosen = chosen[: 1 if subject.match.anchor else _MOST_CATALOGUES]
+    shares = {name: min(1.0, MOST_SOURCES / used[name]) for name in subject.names if name in chosen}
+    samples = {name: _sample(subject, name, share) for name, share in shares.items()}
+    samples = {name: sample for name, sample in samples.items() if length(sample)}
+    if not samples:
+        return []
+    together = concatenate(list(samples.values()))
+    view = View.around(together["ra"], together["dec"])
+    return [_binned(subject, name, view, sample, shares[name]) for name, sample in samples.items()]
+
+
+def _sample(subject: Subject, name: str, share: float) -> Table:
+    """`ra`, `dec` and `matched` of a share of the catalogue's sources."""
+    session, inputs, place = subject.session, subject.inputs, subject.names.index(name)
+    own, selection = subject.result.id_column(name), inputs.selections[place]
+    ids = value(
+        session,
+        f"""SELECT array_agg(DISTINCT {own}::text COLLATE "C") FROM {subject.result.relation.sql}
+            WHERE {own} IS NOT NULL AND n_sources > 1 AND p_same >= {LIKELY} AND {sampled([own], share)}""",
+    )
+    matched = {id.encode() for id in ids or ()}
+    scan, parts = plan_scan(session, selection, inputs.stated[place]), []
+    for chunk in range(len(scan.chunks)):
+        rows = scan.rows(session, chunk, sampled([selection.column(selection.catalogue.id)], share))
+        sources = inputs.sources(place, rows)[0]
+        flags = np.array([id in matched for id in ids_as_text(sources).tolist()], bool)
+        parts.append({"ra": sources["ra"], "dec": sources["dec"], "matched": flags})
+    return concatenate(parts)
+
+
+def _binned(subject: Subject, name: str, view: View, sample: Table, share: float) -> SkyMap:
+    def tallied(rows: int, weights: Floats | None = None) -> Floats:
+        x, y = view.wcs(rows).wcs_world2pix(sample["ra"], sample["dec"], 0)
+        edges = [np.arange(cells + 1) - 0.5 for cells in view.shape(rows)]
+        inside = [np.clip(along, own[0], own[-1]) for along, own in zip((y, x), edges, strict=True)]
+        return np.histogram2d(*inside, edges, weights=weights)[0]
+
+    rows = _CELLS_ACROSS[1]
+    while rows > _CELLS_ACROSS[0] and length(sample) < _SOURCES_IN_A_CELL * np.count_nonzero(tallied(rows)):
+        rows = max(int(rows / 1.25), _CELLS_ACROSS[0])
+    counts, cover = tallied(rows), _cover(subject, name, view, rows)
+    region = subject.inputs.stated[subject.names.index(name)]
+    if region is None or region.area_deg2 >= 0.999 * SKY_DEG2:
+        cover = np.where(counts > 0, cover, 0)
+    # A footprint of scraps, each far smaller than a cell, is drawn as whole cells.
+    if counts[cover >= _LEAST_COVER].sum() < 0.8 * counts.sum():
+        cover = (counts > 0).astype(float)
+    with np.errstate(all="ignore"):
+        density = np.where(cover >= _LEAST_COVER, counts / (share * cover * view.cell_deg(rows) ** 2), np.nan)
+        rate = np.where(cover >= _LEAST_COVER, tallied(rows, sample["matched"] * 1.0) / counts, np.nan)
+    return SkyMap(name, view, density, rate, float(sample["matched"].mean()), share)
+
+
+def _cover(subject: Subject, name: str, view: View, rows: int) -> Floats:
+    """The share of each cell in which a source would take part."""
+    y, x = np.indices(view.shape(rows * _STEPS))
+    ra, dec = view.wcs(rows * _STEPS).wcs_pix2world(x, y, 0)
+    inside = np.isfinite(ra + dec)
+    inside[inside] = subject.inputs._inside(subject.names.index(name), ra[inside], dec[inside])
+    return inside.reshape(rows, _STEPS, -1, _STEPS).mean(axis=(1, 3))

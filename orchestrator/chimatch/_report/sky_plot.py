@@ -1,0 +1,66 @@
+"""Draws the sky maps."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.visualization.wcsaxes.frame import EllipticalFrame, RectangularFrame
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from .drawing import GREY, WIDTH_IN, shown
+from .sky import SkyMap, View
+
+
+def figure(maps: list[SkyMap]) -> Figure:
+    """Three or four fields stand side by side, each over its match rate. Otherwise each has a row."""
+    all_sky = maps[0].view.all_sky
+    across = len(maps) > 2 and not all_sky
+    height_in = 2 * (WIDTH_IN / len(maps) + 0.55) if across else len(maps) * (2.6 if all_sky else 3.7)
+    whole = Figure((WIDTH_IN, height_in))
+    grid = whole.add_gridspec(*((2, len(maps)) if across else (len(maps), 2)))
+    for place, own in enumerate(maps):
+        name = shown(own.name, 14 if across else 28)
+        layers = (
+            (own.density_deg2, "viridis", f"{name}: density", "sources per deg²"),
+            (100 * own.match_rate, "magma", f"{name}: {own.overall_rate:.0%} matched", "match rate (%)"),
+        )
+        for layer, (cells, colours, title, unit) in enumerate(layers):
+            axes: Any = whole.add_subplot(
+                grid[layer, place] if across else grid[place, layer],
+                projection=own.view.wcs(len(cells)),
+                frame_class=EllipticalFrame if all_sky else RectangularFrame,
+            )
+            # From zero, so that the noise of an even field does not look like structure.
+            top = float(np.nanquantile(cells, 0.998)) if np.isfinite(cells).any() else 0.0
+            picture = axes.imshow(
+                cells, colours, origin="lower", vmin=0, vmax=top or 100, interpolation="nearest"
+            )
+            axes.set_title(title)
+            _graticule(axes, own.view)
+            if all_sky:
+                picture.set_clip_path(axes.coords.frame.patch)
+            side = "bottom" if across else "right"
+            bar = whole.colorbar(picture, ax=axes, label=unit, location=side, shrink=0.85, pad=0.03)
+            bar.locator = MaxNLocator(3 if across else 5, steps=[1, 2, 5, 10])
+            bar.formatter = StrMethodFormatter("{x:,.7g}")
+    return whole
+
+
+def _graticule(axes: Any, view: View) -> None:
+    ra, dec = axes.coords
+    axes.coords.grid(color=GREY if not view.all_sky else "white", alpha=0.5, linewidth=0.5)
+    for angle, label in ((ra, "RA"), (dec, "Dec")):
+        angle.set_format_unit(units.deg, decimal=True, show_decimal_unit=False)
+        angle.set_ticklabel(size=8, exclude_overlapping=True)
+        angle.set_axislabel("" if view.all_sky else f"{label} (deg)", minpad=0.6)
+        angle.set_auto_axislabel(False)
+        angle.set_ticks_visible(False)
+    if view.all_sky:
+        ra.set_ticks(np.arange(60, 360, 60) * units.deg)
+        ra.set_ticklabel(color="white", path_effects=[withStroke(linewidth=1.5, foreground="black")])
+        dec.set_ticks(spacing=30 * units.deg)
+    else:
+        ra.set_ticks(number=4)
+        dec.set_ticks(number=4)
