@@ -42,4 +42,6 @@ fi
 echo "Installing chimatch, its Python dependencies and its development tools into $PWD/.venv"
 [ -x .venv/bin/pip ] || "${PYTHON:-/usr/bin/python3}" -m venv .venv
 .venv/bin/python -m pip install --quiet --editable '.[dask,dev]'
+# pip compiles all but editable packages, and Python cannot where it may not write its cache.
+.venv/bin/python -m compileall -q orchestrator plpython
 echo "Ready. Try 'make demo', or put chimatch on your path with '. .venv/bin/activate'."

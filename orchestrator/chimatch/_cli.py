@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import os
 import re
 import signal
 import sys
@@ -10,6 +9,7 @@ from typing import NoReturn
 
 import click
 
+from chimatch._process import tune_process
 from chimatch_kernel.problems import BUSY, ChimatchError
 
 COMMANDS = (
@@ -101,9 +101,7 @@ def _fail(problem: ChimatchError, code: int) -> NoReturn:
 
 
 def main() -> None:
-    # Tasks run side by side already, and starting a pool of BLAS threads delays every command.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         code = chimatch.main(prog_name="chimatch", standalone_mode=False)

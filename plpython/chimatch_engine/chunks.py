@@ -28,6 +28,7 @@ class Scan:
     chunks: list[Chunk]
     # Set where only the rows in this cone are read, through the index.
     cone: Cone | None = None
+    estimated_rows: float = 0.0
 
     def source(self, chunk: int, *conditions: str) -> str:
         kind, low, high = self.chunks[chunk]
@@ -56,7 +57,7 @@ def plan_scan(session: Session, selection: Selection, footprint: Region | None) 
     rows = relations.plan_of(session, f"SELECT FROM {relation.sql}")["Plan Rows"]
     cone = _cone_worth_its_index(session, selection, footprint, rows)
     if cone is not None or not relation.versioned:
-        return Scan(selection, _by_cells(session, selection, cone, rows_in_chunk), cone)
+        return _by_cells(session, selection, cone, rows_in_chunk)
     sizes = np.array(relations.blocks(session, relation))
     # A block holds at most 291 rows, which bounds a chunk even where the statistics are stale.
     budget = min(int(rows_in_chunk * sizes.sum() / max(rows, 1)), rows_in_chunk // 30) + 1
@@ -65,7 +66,7 @@ def plan_scan(session: Session, selection: Selection, footprint: Region | None) 
         edge := edges[-1] + budget // active + 1
     ) < sizes.max():
         edges.append(edge)
-    return Scan(selection, _ranges("blocks", edges))
+    return Scan(selection, _ranges("blocks", edges), None, max(rows, 5 * int(sizes.sum())))
 
 
 def _ranges(kind: str, edges: list[int]) -> list[Chunk]:
@@ -108,7 +109,7 @@ def uses_q3c_index(session: Session, query: str) -> bool:
     return indexed
 
 
-def _by_cells(session: Session, selection: Selection, cone: Cone | None, rows_in_chunk: int) -> list[Chunk]:
+def _by_cells(session: Session, selection: Selection, cone: Cone | None, rows_in_chunk: int) -> Scan:
     # Cells of about 1/150 of the cone's radius, or of 0.4 degrees on the whole sky.
     depth = 8 if cone is None else min(int(np.log2(90 * 150 / cone[2])), 29)
     shift = 2 * (30 - depth)
@@ -122,4 +123,5 @@ def _by_cells(session: Session, selection: Selection, cone: Cone | None, rows_in
             edges.append(count["cell"] << shift)
             held = 0
         held += count["rows"]
-    return _ranges("cells", edges) + ([("unplaced", 0, None)] if cone is None else [])
+    chunks = _ranges("cells", edges) + ([("unplaced", 0, None)] if cone is None else [])
+    return Scan(selection, chunks, cone, sum(count["rows"] for count in counts))

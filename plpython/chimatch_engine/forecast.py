@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from chimatch_kernel.arrays import Table, length
+from chimatch_kernel.arrays import Table, length, middle
 from chimatch_kernel.error_summary import ErrorLaw, mean_jacobian, summarise
 from chimatch_kernel.hypotheses import members_of, subsets
 from chimatch_kernel.matching import error_reach_arcsec
@@ -55,7 +53,7 @@ def check_chance(
     if total <= min(limit, _MANY_FOR_EACH_SOURCE * sources):
         return []
     members = members_of(max(chance, key=lambda subset: chance[subset]))
-    medians = {c: float(np.median(error_reach_arcsec(samples[c], 1.0))) for c in members}
+    medians = {c: middle(error_reach_arcsec(samples[c], 1.0)) for c in members}
     worst = inputs.selections[max(medians, key=lambda c: medians[c])]
     others = ", ".join(f'"{inputs.selections[c].name}"' for c in members if inputs.selections[c] is not worst)
     problem = f'catalogue "{worst.name}" would give about {total:.1e} chance tuples with {others}'

@@ -24,7 +24,7 @@ def _probe_query(selection: Selection, discs: Table) -> str:
     arrays = ", ".join(
         f"{literal(array_literal(a))}::float8[]" for a in (discs["ra"], discs["dec"], radius_deg)
     )
-    columns = ", ".join(selection.column(name) for name in {selection.catalogue.id, *selection.numbers})
+    columns = ", ".join(selection.column(name) for name in selection.columns)
     near = f"q3c_join(chimatch_probe.chimatch_ra, chimatch_probe.chimatch_dec, {selection.position}, chimatch_probe.chimatch_radius)"
     return f"""SELECT {selection.packed()}
                FROM unnest({arrays}) AS chimatch_probe(chimatch_ra, chimatch_dec, chimatch_radius),

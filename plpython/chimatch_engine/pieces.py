@@ -14,13 +14,13 @@ from chimatch_kernel.problems import CHANGED, ChimatchError
 from .session import Session
 
 
-def pack(table: Table) -> bytes:
-    """A JSON header and the arrays' raw bytes. Unlike a pickle, reading it can run nothing."""
+def _packed(table: Table) -> list[Any]:
+    """A JSON header and the arrays' raw bytes, in parts. Unlike a pickle, reading it can run nothing."""
     header = json.dumps([[name, a.dtype.str, a.shape] for name, a in table.items()]).encode()
-    parts = [len(header).to_bytes(8, "little"), header, bytes(-len(header) % 8)]
+    parts: list[Any] = [len(header).to_bytes(8, "little"), header, bytes(-len(header) % 8)]
     for array in table.values():
-        parts += [array.tobytes(), bytes(-array.nbytes % 8)]
-    return b"".join(parts)
+        parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8), bytes(-array.nbytes % 8)]
+    return parts
 
 
 def unpack(data: bytes) -> Table:
@@ -61,13 +61,13 @@ class Shelf:
     stage: str
 
     def put(self, session: Session, kind: str, part: int, by_tile: Mapping[int, Table]) -> None:
-        packs = [pack(table) for table in by_tile.values()]
-        sizes = np.array([len(data) for data in packs], np.int64)
+        packs = [_packed(table) for table in by_tile.values()]
+        sizes = np.array([sum(map(len, parts)) for parts in packs], np.int64)
         session.query(
             """INSERT INTO chimatch._pieces (match, stage, kind, tile, part, data)
                SELECT $1::text, $2::text, $3::text, tile, $4::int, substring($5::bytea FROM start FOR size)
                FROM unnest($6::int[], $7::int[], $8::int[]) AS piece(tile, start, size)""",
-            *(self.match, self.stage, kind, part, b"".join(packs)),
+            *(self.match, self.stage, kind, part, b"".join(each for parts in packs for each in parts)),
             *(list(by_tile), (np.cumsum(sizes) - sizes + 1).tolist(), sizes.tolist()),
         )
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from chimatch_kernel.arrays import Ints, Table, concatenate, length
+from chimatch_kernel.arrays import Ints, Table, concatenate, length, middle
 from chimatch_kernel.covariance import Covariance
 from chimatch_kernel.matching import error_reach_arcsec
 from chimatch_kernel.merging import frame_of
@@ -19,7 +19,7 @@ from .match import Match
 from .outliers import Bounds, Epochs, epoch_range, fetch_outliers, travel_of
 from .plan import Plan, calibration_entries
 from .sources import REASONS
-from .survey import Survey, draw_samples, sample_fraction
+from .survey import FEWEST_SAMPLED, Survey, draw_samples, sample_fraction
 from .tasks import Host
 
 
@@ -32,7 +32,7 @@ def make_plan(
     fractions = [sample_fraction(survey.rows, _fewest_sampled(match)) for survey in surveys]
     if probes:
         fractions[probing.counting_order(inputs)[0]] = 1.0
-    rows = draw_samples(host, scans, fractions)
+    rows = draw_samples(host, surveys, fractions)
     host.progress("plan", 0, 1)
     samples, reasons = map(list, zip(*(inputs.sources(c, rows[c]) for c in range(inputs.n)), strict=True))
     regions = _regions(inputs, samples)
@@ -40,6 +40,7 @@ def make_plan(
     warnings = inputs.warnings + check_chance(inputs, samples, fractions, chance)
     warnings += _sky_warnings(inputs, samples, regions)
     facts: dict[str, Any] = {"digest": digest, "warnings": warnings, "notes": []}
+    facts["unique_ids"] = [selection.has_unique_index(host.session) for selection in inputs.selections]
     if match.calibrate:
         from .calibrating import calibrate
 
@@ -61,7 +62,7 @@ def make_plan(
     margin = (match.max_speed_mas_yr or 0.0) * (epochs[1] - epochs[0]) / 1000
     detours: Table = {}
     if inputs.moving:
-        facts["epochs"] = [float(np.median(s["epoch"])) if length(s) else epochs[0] for s in samples]
+        facts["epochs"] = [middle(s["epoch"]) if length(s) else epochs[0] for s in samples]
         bounds = [
             Bounds.of(s, r, False, probing.may_probe(inputs)) for s, r in zip(surveys, rows, strict=True)
         ]
@@ -78,7 +79,7 @@ def make_plan(
 
 def _fewest_sampled(match: Match) -> int:
     """Tiles and footprints need only a small sample. Calibration and local densities are limited by its noise."""
-    return 100_000 if match.calibrate or match.density == "local" else 20_000
+    return 100_000 if match.calibrate or match.density == "local" else FEWEST_SAMPLED
 
 
 def _note_probing(facts: dict[str, Any], match: Match, reasons: list[Ints], fractions: list[float]) -> None:
@@ -123,7 +124,7 @@ def _area(region: Region) -> float:
 
 
 def _usual_reach_arcsec(inputs: Inputs, samples: list[Table]) -> float:
-    variances = [np.median(Covariance.of(sample).mean_variance()) for sample in samples if length(sample)]
+    variances = [middle(Covariance.of(sample).mean_variance()) for sample in samples if length(sample)]
     return inputs.k * math.sqrt(2 * np.mean(variances)) if variances else 1.0
 
 

@@ -80,10 +80,12 @@ def _shelve(place: Workplace, plan: Plan, catalogue: int, part: int, sources: Ta
     plan.shelf.put(place.session, f"sources{catalogue}", part, pieces)
     for tile, piece in pieces.items():
         place.cache.put((plan.stage, f"sources{catalogue}", tile), {part: piece})
-    buckets = _key_buckets(plan, catalogue)
-    bucket_of = scramble(keys) % buckets if buckets > 1 else np.zeros(1)
-    by_bucket = {int(b): {"key": keys[bucket_of == b] if buckets > 1 else keys} for b in np.unique(bucket_of)}
-    plan.shelf.put(place.session, f"keys{catalogue}", part, by_bucket)
+    if buckets := _key_buckets(plan, catalogue):
+        bucket_of = scramble(keys) % buckets
+        by_bucket = {
+            b: {"key": keys[bucket_of == b]} for b in np.flatnonzero(np.bincount(bucket_of)).tolist()
+        }
+        plan.shelf.put(place.session, f"keys{catalogue}", part, by_bucket)
     sizes = np.array([length(piece) for piece in pieces.values()], float)
     return {f"copies/{catalogue}": tally(np.array(list(pieces), np.int64), sizes)}
 
@@ -101,11 +103,14 @@ def _reach_arcsec(plan: Plan, sources: Table) -> Floats:
 
 
 def _key_buckets(plan: Plan, catalogue: int) -> int:
+    """Into how many tasks the search for repeated ids is cut: none where an index rules them out."""
+    if plan.facts["unique_ids"][catalogue]:
+        return 0
     return 1 if "probed" in plan.facts else int(plan.versions[catalogue][:, 0].sum()) // _KEYS_IN_A_TASK + 1
 
 
 def check_ids(host: Host, plan: Plan) -> None:
-    tasks = [(c, bucket) for c in range(plan.inputs.n) for bucket in range(_key_buckets(plan, c))]
+    tasks = [(c, bucket) for c in range(plan.inputs.n) for bucket in range(_key_buckets(plan, c) or 1)]
     Totals(perform_all(host, Step("ids", _ids_task, plan, plan.shelf), tasks))
 
 

@@ -11,7 +11,7 @@ from chimatch_kernel.problems import LIMIT, UNKNOWN_COLUMN, ChimatchError
 
 from .catalogue import Argument, Catalogue
 from .relations import Relation
-from .session import Row, identifier, literal
+from .session import Row, Session, identifier, literal, value
 
 MAX_ID_BYTES = 256
 # Stands in the RA of a row whose id is null, which saves reading one more value for every row.
@@ -70,6 +70,11 @@ class Selection:
         wanted += [c.epoch, *c.correlations.values()] if self.with_epochs else []
         wanted += c.magnitudes if self.with_magnitudes else []
         return list(dict.fromkeys(name for name in wanted if isinstance(name, str)))
+
+    @property
+    def columns(self) -> list[str]:
+        """All that are read."""
+        return list(dict.fromkeys([self.catalogue.id, *self.numbers]))
 
     def number(self, name: str) -> str:
         """A column as a float. Dates, also as ISO text, become Julian years."""
@@ -136,14 +141,26 @@ class Selection:
         ids = np.array(texts, f"S{len(longest) // 8 * 8 + 8}")
         return table | {"key": text_keys(ids), "id": ids}
 
+    def has_unique_index(self, session: Session) -> bool:
+        """Whether an index keeps the ids apart. That of a table with inheritors does not cover them."""
+        return bool(
+            value(
+                session,
+                """SELECT true FROM pg_index i JOIN pg_class c ON c.oid = i.indrelid
+                   WHERE c.oid = $1::bigint::oid AND (c.relkind = 'p' OR NOT c.relhassubclass)
+                     AND i.indisunique AND i.indisvalid AND i.indpred IS NULL
+                     AND i.indnkeyatts = 1 AND i.indkey[0] = $2::int""",
+                *(self.relation.oid, self.relation.column_numbers[self.catalogue.id]),
+            )
+        )
+
     def no_rows(self) -> Table:
         return self.unpacked(defaultdict(lambda: None))
 
     def version(self) -> str:
         """An aggregate that changes with any insert, update or delete among the rows."""
         if self.relation.versioned:
-            # The distance between two transaction ids is the cheapest way to xmin as a number.
-            return "sum(hashint8((age(xmin)::bigint - (SELECT age('3'::xid))) & 4294967295))"
+            return "sum(chimatch._hash_xid(xmin))"
         content = f"hashtextextended(coalesce({self.column(self.catalogue.id)}::text, ''), 0)"
         for name in self.numbers:
             content = f"hashfloat8extended(coalesce({self.number(name)}, 'NaN'), {content})"

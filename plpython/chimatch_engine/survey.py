@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chimatch_kernel.arrays import Floats, Ints, Table, concatenate
+from chimatch_kernel.arrays import Floats, Ints, Table, concatenate, take
 from chimatch_kernel.covariance import CONVENTIONS
 
 from .chunks import Scan
 from .selection import Selection
-from .session import Row, Session
+from .session import Row
 from .tasks import Host, Step, Workplace, perform_all
 
+FEWEST_SAMPLED = 20_000
 _MOST_SAMPLED = 500_000
+_SPARE = 1.15
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Survey:
     versions: Ints
     # For each chunk, the largest value of each of `extreme_terms`, or NaN.
     extremes: Floats
+    # The rows whose `draw` falls in this fraction of its range.
+    sample: Table
+    fraction: float
 
     @property
     def rows(self) -> int:
@@ -71,54 +76,80 @@ def extreme_terms(selection: Selection, errors: bool) -> list[str]:
     return terms
 
 
-def survey_chunk(session: Session, scan: Scan, chunk: int, errors: bool) -> Table:
-    terms = extreme_terms(scan.selection, errors)
-    maxima = "".join(f", max({term}) AS m{place}" for place, term in enumerate(terms))
-    (row,) = session.query(f"SELECT {version_columns(scan.selection)}{maxima} {scan.source(chunk)}")
-    extremes = [row[f"m{place}"] for place in range(len(terms))]
-    return {"versions": np.array([version_of(row)], np.int64), "extremes": np.array([extremes], float)}
+def sample_fraction(rows: float, fewest: int = FEWEST_SAMPLED) -> float:
+    """At least `fewest` rows, and enough of a large table to find its dense places."""
+    return min(1.0, max(fewest, min(rows / 128, _MOST_SAMPLED), rows / 2048) / max(rows, 1))
 
 
-def _survey_task(place: Workplace, context: tuple[list[Scan], bool], task: tuple[int, int]) -> Table:
-    scans, errors = context
-    return survey_chunk(place.session, scans[task[0]], task[1], errors)
+def _below(fraction: float) -> int:
+    return int((2 * fraction - 1) * 2**63)
+
+
+def _survey_task(
+    place: Workplace, context: tuple[list[Scan], bool, list[float]], task: tuple[int, int]
+) -> Table:
+    (scans, errors, fractions), (catalogue, chunk) = context, task
+    scan, fraction = scans[catalogue], fractions[catalogue]
+    selection = scan.selection
+    terms = extreme_terms(selection, errors)
+    maxima = "".join(f", max({term}) AS m{number}" for number, term in enumerate(terms))
+    # By a hash of the position, so that the sample does not depend on the order of the rows.
+    ra, dec = (selection.number(name) for name in selection.numbers[:2])
+    draw = f"hashfloat8extended({ra}, hashfloat8({dec}))"
+    chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
+    typed = {selection.column(name): selection.types[name] for name in selection.columns}
+    # One aggregate holds the sampled rows, because each of several would compute the filter again.
+    (row,) = place.session.query(
+        f"""SELECT rows, version, {"".join(f"m{number}, " for number in range(len(terms)))} sample.*
+            FROM (SELECT {version_columns(selection)}{maxima},
+                         array_agg(ROW({", ".join(f"{name}::{kind}" for name, kind in typed.items())}))
+                             FILTER (WHERE {chosen}) AS picked
+                  {scan.source(chunk)}) AS scanned,
+                 LATERAL (SELECT {selection.packed()},
+                                 string_agg(int8send(coalesce({draw}, {2**63 - 1})), '') AS draws
+                          FROM unnest(scanned.picked)
+                              AS t({", ".join(f"{name} {kind}" for name, kind in typed.items())})) AS sample"""
+    )
+    extremes = np.array([[row[f"m{number}"] for number in range(len(terms))]], float)
+    sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
+    return sample | {"versions": np.array([version_of(row)], np.int64), "extremes": extremes}
 
 
 def chunk_tasks(scans: list[Scan]) -> list[tuple[int, int]]:
     return [(catalogue, chunk) for catalogue, scan in enumerate(scans) for chunk in range(len(scan.chunks))]
 
 
-def by_catalogue(n: int, tasks: list[tuple[int, int]], answers: list[Table]) -> list[Table]:
-    return [
-        concatenate([a for (c, _), a in zip(tasks, answers, strict=True) if c == own]) for own in range(n)
-    ]
-
-
-def take_survey(host: Host, scans: list[Scan], errors: bool) -> list[Survey]:
-    """`errors` asks for the largest errors too."""
+def take_survey(
+    host: Host, scans: list[Scan], errors: bool, fractions: list[float] | None = None
+) -> list[Survey]:
+    """`errors` asks for the largest errors too. By default the samples are a little larger than seems needed."""
+    if fractions is None:
+        fractions = [
+            _SPARE * sample_fraction(scan.estimated_rows) * bool(scan.estimated_rows) for scan in scans
+        ]
+        name = "survey"
+    else:
+        name = "sample"
     tasks = chunk_tasks(scans)
-    answers = list(perform_all(host, Step("survey", _survey_task, (scans, errors)), tasks))
-    found = by_catalogue(len(scans), tasks, answers)
-    return [Survey(scan, **table) for scan, table in zip(scans, found, strict=True)]
+    answers = list(perform_all(host, Step(name, _survey_task, (scans, errors, fractions)), tasks))
+    surveys = []
+    for catalogue, (scan, fraction) in enumerate(zip(scans, fractions, strict=True)):
+        found = concatenate([a for (c, _), a in zip(tasks, answers, strict=True) if c == catalogue])
+        surveys.append(Survey(scan, found.pop("versions"), found.pop("extremes"), found, fraction))
+    return surveys
 
 
-def sample_fraction(rows: int, fewest: int) -> float:
-    """At least `fewest` rows, and enough of a large table to find its dense places."""
-    return min(1.0, max(fewest, min(rows / 64, _MOST_SAMPLED), rows / 2048) / max(rows, 1))
-
-
-def _sample_task(place: Workplace, context: tuple[list[Scan], list[float]], task: tuple[int, int]) -> Table:
-    scan, fraction = context[0][task[0]], context[1][task[0]]
-    selection = scan.selection
-    # By a hash of the position, so that the sample does not depend on the order of the rows.
-    ra, dec = (selection.number(name) for name in selection.numbers[:2])
-    chosen = [f"hashfloat8extended({ra}, hashfloat8({dec})) < {int((2 * fraction - 1) * 2**63)}"] * (
-        fraction < 1
+def draw_samples(host: Host, surveys: list[Survey], fractions: list[float]) -> list[Table]:
+    """Those fractions of the rows, whatever the estimates were: from the surveys, or else from another scan."""
+    short = [c for c, survey in enumerate(surveys) if survey.fraction < fractions[c]]
+    again = (
+        take_survey(host, [surveys[c].scan for c in short], False, [fractions[c] for c in short])
+        if short
+        else []
     )
-    return scan.rows(place.session, task[1], *chosen)
-
-
-def draw_samples(host: Host, scans: list[Scan], fractions: list[float]) -> list[Table]:
-    tasks = chunk_tasks(scans)
-    answers = list(perform_all(host, Step("sample", _sample_task, (scans, fractions)), tasks))
-    return by_catalogue(len(scans), tasks, answers)
+    samples = []
+    for c, fraction in enumerate(fractions):
+        sample = dict((again[short.index(c)] if c in short else surveys[c]).sample)
+        draws = sample.pop("draw")
+        samples.append(sample if fraction >= 1 else take(sample, draws < _below(fraction)))
+    return samples

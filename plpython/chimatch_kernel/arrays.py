@@ -38,6 +38,11 @@ def expand(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner]
 
 
+def middle(values: Floats) -> float:
+    """The upper median. np.median would import numpy.ma, which takes a twentieth of a quick run."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 def scramble(keys: Array) -> Ints:
     """A well-mixed 64-bit hash of 64-bit integers (the SplitMix64 finaliser)."""
     bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

@@ -18,14 +18,13 @@ _STEPS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
 
 def summarise(table: Table, weights: Floats | None = None) -> Tally:
     """Weight and weighted covariance in bins of size and shape."""
-    errors = Covariance.of(table)
-    size = errors.mean_variance()
+    size = (table["xx"] + table["yy"]) / 2 if "yy" in table else table["xx"]
     bins = np.floor(np.log(size) / _SIZE_STEP + _OFFSET).astype(np.int64)
-    weighted = errors if weights is None else errors.times(weights)
     if "yy" not in table:
-        summary = tally(bins, weights, *weighted)
-        summary[:, 0] *= _SHAPE_BINS**2
-        return summary
+        circles = tally(bins, weights, size if weights is None else size * weights)
+        return circles[:, [0, 1, 2, 2, 2]] * [_SHAPE_BINS**2, 1, 1, 1, 0]
+    errors = Covariance.of(table)
+    weighted = errors if weights is None else errors.times(weights)
     stretch = (errors.xx - errors.yy) / 2
     spread = np.sqrt(stretch**2 + errors.xy**2) + 1e-12 * size
     scale = np.arctanh(np.minimum(spread / size, 1 - 1e-12)) / spread / _SHAPE_STEP

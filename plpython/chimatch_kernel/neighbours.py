@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Array, Floats, Ints, batches, expand
+from .arrays import Array, Floats, Ints, batches, expand, middle
 from .interrupts import pulse
 from .sphere import ARCSEC_PER_RADIAN, Frame
 
@@ -35,7 +35,9 @@ def close_pair_batches(
         return
     view = Frame.along(*(part.sum(keepdims=True) for part in left.take(_some(left.sin_dec)).vector()))
     a, b = _in_view(view, left), _in_view(view, right)
-    usual = 2 * max(_middle(left_radius_arcsec), _middle(right_radius_arcsec), 1e-6)
+    usual = 2 * max(
+        *(middle(radii[_some(radii)]) for radii in (left_radius_arcsec, right_radius_arcsec)), 1e-6
+    )
     left_square, right_square = left_radius_arcsec**2, right_radius_arcsec**2
     right_classes = _classes(right_radius_arcsec, usual)
     for rows_a in _classes(left_radius_arcsec, usual):
@@ -51,11 +53,6 @@ def close_pair_batches(
 
 def _some(values: Array) -> slice:
     return slice(None, None, len(values) // 256 + 1)
-
-
-def _middle(values: Floats) -> float:
-    some = np.sort(values[_some(values)])
-    return float(some[len(some) // 2])
 
 
 def _in_view(view: Frame, points: Frame) -> tuple[Floats, Floats, Floats]:

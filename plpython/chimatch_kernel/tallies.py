@@ -15,12 +15,15 @@ def tally(bins: Array, *weights: Array | None) -> Tally:
         return np.zeros((0, 1 + len(weights)))
     bins = bins.astype(np.int64, copy=False)
     lowest = bins.min()
-    if bins.max() - lowest < _DENSE_BINS:
+    spread = bins.max() - lowest
+    if not spread:
+        return np.array([[lowest, *(len(bins) if w is None else w.sum() for w in weights)]], float)
+    if spread < _DENSE_BINS:
         places = bins - lowest
-        used = np.flatnonzero(np.bincount(places))
-        return np.column_stack([used + lowest, *(np.bincount(places, w)[used] for w in weights)]).astype(
-            float
-        )
+        counts = np.bincount(places)
+        used = np.flatnonzero(counts)
+        sums = (counts if w is None else np.bincount(places, w) for w in weights)
+        return np.column_stack([used + lowest, *(own[used] for own in sums)]).astype(float)
     numbers, places = np.unique(bins, return_inverse=True)
     return np.column_stack([numbers, *(np.bincount(places, w) for w in weights)]).astype(float)
 

@@ -12,7 +12,6 @@ from support.skies import (
     Sky,
     brier_score,
     calibration_error,
-    found_at_purity,
     load_sky,
     read_result,
     simulate,
@@ -41,7 +40,11 @@ def test_exclusive_triples_of_the_papers_sky_are_calibrated_and_many_are_secure(
     assert_each_source_is_shared_out(result, "abc")
     triples = sub_match(result, *"abc")
     assert calibration_error(triples["p_object"], triples["is_real"]) <= 0.01
-    assert found_at_purity(triples["p_object"], triples["is_real"]) >= 1800
+    # The cut is the one that a user would get. One tuned on the truth finds 1,100 to 2,700, by the seed's luck.
+    cut = db.execute("SELECT cut FROM chimatch.cut_for_purity('simulated', 0.9)").fetchone()[0]
+    secure = triples["is_real"][triples["p_object"] >= cut]
+    assert secure.sum() >= 1800
+    assert secure.mean() == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / len(secure)))
 
 
 def test_exclusive_triples_are_calibrated_where_errors_spread_widely(db, dsn):

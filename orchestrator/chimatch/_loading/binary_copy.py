@@ -32,11 +32,15 @@ _Piece = tuple[Array, Bools | None]
 def encoded(columns: Sequence[tuple[str, Cells]]) -> memoryview:
     """Rows, from each column's type and cells."""
     rows = len(columns[0][1].values)
-    pieces: list[_Piece] = [(np.full(rows, len(columns), ">i2"), None)]
+    pieces: list[_Piece] = [(_constant(len(columns), ">i2", rows), None)]
     for type, cells in columns:
         pieces += _array(type[:-2], cells) if type.endswith("[]") else _scalar(type, cells)
     matrix, used = _side_by_side(pieces)
     return (matrix.reshape(-1) if used is None else matrix[used]).data
+
+
+def _constant(value: int | list[int], dtype: str, rows: int) -> Array:
+    return np.broadcast_to(np.array(value, dtype), (rows, *np.shape(value)))
 
 
 def _side_by_side(pieces: list[_Piece]) -> tuple[Array, Bools | None]:
@@ -46,9 +50,14 @@ def _side_by_side(pieces: list[_Piece]) -> tuple[Array, Bools | None]:
     )
     matrix = records.view(np.uint8).reshape(rows, records.itemsize)
     used = None if all(mask is None for _, mask in pieces) else np.ones(matrix.shape, bool)
+    # What all rows share is copied in one pass, which is much faster than a field at a time.
+    for i, (values, _) in enumerate(pieces):
+        records[f"f{i}"][:1] = values[:1]
+    matrix[1:] = matrix[:1].copy()
     start = 0
     for i, (values, mask) in enumerate(pieces):
-        records[f"f{i}"] = values
+        if values.strides[0]:
+            records[f"f{i}"] = values
         stop = start + records.dtype[i].itemsize
         if used is not None and mask is not None:
             used[:, start:stop] = mask
@@ -67,7 +76,7 @@ def _scalar(type: str, cells: Cells) -> list[_Piece]:
     values = _wire_values(type, values)
     size = values.itemsize * int(np.prod(values.shape[1:]))
     if missing is None:
-        return [(np.full(len(values), size, ">i4"), None), (values, None)]
+        return [(_constant(size, ">i4", len(values)), None), (values, None)]
     return [(np.where(missing, -1, size).astype(">i4"), None), (values, ~missing[:, None])]
 
 
@@ -82,16 +91,25 @@ def _wire_values(type: str, values: Array) -> Array:
     return values.astype(_DTYPES[type])
 
 
+def _array_header(element_type: str, size: int) -> list[int]:
+    """One dimension, a flag that PostgreSQL works out for itself, the type, the size, and the first index."""
+    return [1, 0, _OIDS[element_type], size, 1]
+
+
 def _array(element_type: str, cells: Cells) -> list[_Piece]:
     rows, size = cells.values.shape
+    if cells.lengths is None and cells.missing is None and element_type in _DTYPES:
+        elements = np.empty((rows, size), [("size", ">i4"), ("value", _DTYPES[element_type])])
+        elements["size"], elements["value"] = elements.itemsize - 4, cells.values
+        start = [20 + size * elements.itemsize, *_array_header(element_type, size)]
+        return [(_constant(start, ">i4", rows), None), (elements.view(np.uint8), None)]
     counts = np.full(rows, size) if cells.lengths is None else cells.lengths
     flat = Cells(cells.values.reshape(-1), None if cells.missing is None else cells.missing.reshape(-1))
     elements, used = _side_by_side(_scalar(element_type, flat))
     width = elements.shape[1]
     counted = np.repeat(np.arange(size) < counts[:, None], width, axis=1)
     used = counted if used is None else counted & used.reshape(rows, size * width)
-    # One dimension, a flag that PostgreSQL works out for itself, the type, the size, and the first index.
-    header = np.tile(np.array([1, 0, _OIDS[element_type], 0, 1], ">i4"), (rows, 1))
+    header = np.tile(np.array(_array_header(element_type, 0), ">i4"), (rows, 1))
     header[:, 3] = counts
     lengths = np.where(counts < 0, -1, 20 + used.sum(axis=1)).astype(">i4")
     return [(lengths, None), (header, counts[:, None] >= 0), (elements.reshape(rows, size * width), used)]

@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from chimatch._extension.source import Source, write_files
+from chimatch._process import ALLOCATOR_SETTINGS
 from chimatch._server import address, installation
 from chimatch_kernel.problems import BUSY, DENIED, NOT_READY, ChimatchError
 
@@ -203,6 +204,7 @@ class Cluster:
                 "LC_ALL": "C",
                 "PYTHONNOUSERSITE": "1",
                 "PYTHONUTF8": "1",
+                **{variable: str(size) for variable, _, size in ALLOCATOR_SETTINGS},
             }
             # Not -D, which pg_ctl would pass through a shell.
             environment["PGDATA"] = (
