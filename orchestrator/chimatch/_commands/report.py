@@ -14,7 +14,7 @@ from chimatch._commands.options import dsn_option, match_name, opened
     "--out",
     metavar="FILE",
     type=click.Path(path_type=Path),
-    help="By default MATCH.html. A .png, .svg or .pdf gets one plot: that of --source, else the χ histograms.",
+    help="By default MATCH.html. A .png, .svg or .pdf gets the plot of --source, else the χ histograms.",
 )
 @click.option(
     "--source",

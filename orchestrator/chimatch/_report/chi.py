@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from string import ascii_uppercase
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from chimatch_kernel.arrays import Floats
+from chimatch_kernel.hypotheses import hypotheses, label
 from chimatch_kernel.integrals import likelihood, threshold
 
 from .drawing import COLOURS, INK, PALE, amount, panels, say, shown
@@ -16,6 +18,8 @@ from .subject import Subject, SubMatch, foremost
 
 _MOST_PANELS = 12
 MOST_SOURCES_WITH_OWN_CURVES = 3
+# In characters, by the number of catalogues, which sets the width of a panel.
+_ROOM_FOR_NAMES, _LEAST_ROOM_FOR_NAMES = {2: 26, 3: 18}, 6
 _DASHES = ("-", "--", ":")
 
 
@@ -30,11 +34,20 @@ def shown_sub_matches(subject: Subject) -> list[SubMatch]:
     return foremost(subject.counts["sub_matches"], _MOST_PANELS)
 
 
+def uses_letters(subject: Subject) -> bool:
+    """Whether hypotheses spelled with the catalogues' names would overflow a legend."""
+    longest = sorted(map(len, subject.names))[-MOST_SOURCES_WITH_OWN_CURVES:]
+    return sum(longest) > _ROOM_FOR_NAMES.get(len(subject.names), _LEAST_ROOM_FOR_NAMES)
+
+
 def curves(subject: Subject, names: list[str]) -> list[Curve]:
     """Hypotheses with as many objects have one shape, so that their sum loses nothing but their names."""
+    spelling = ascii_uppercase if uses_letters(subject) else names
     each = [
-        Curve(prior["hypothesis"], prior["hypothesis"].count("|") + 1, prior["expected"])
-        for prior in subject.priors[tuple(names)]
+        Curve(label(hypothesis, spelling), len(hypothesis), prior["expected"])
+        for hypothesis, prior in zip(
+            hypotheses((1 << len(names)) - 1), subject.priors[tuple(names)], strict=True
+        )
     ]
     if len(names) <= MOST_SOURCES_WITH_OWN_CURVES:
         return each
@@ -68,18 +81,18 @@ def _draw(axes: Axes, subject: Subject, sub_match: SubMatch) -> None:
     histogram = _binned(np.array(sub_match["chi_histogram"]))
     edges, chi = np.linspace(0, limit, len(histogram) + 1), np.linspace(0, limit, 201)
     axes.stairs(histogram, edges, fill=True, color=PALE, label=f"found: {sub_match['tuples']:,}")
-    total, drawn = np.zeros(len(chi)), []
+    total = np.zeros(len(chi))
+    drawn: list[int] = []
     for curve in curves(subject, names):
         height = curve.expected * edges[1] * likelihood(curve.objects, len(names), chi, completeness)
-        label = f"{shown(curve.label, 28)}: {amount(curve.expected)}"
+        text = f"{shown(curve.label, 28)}: {amount(curve.expected)}"
         dashes = _DASHES[drawn.count(curve.objects)]
-        axes.plot(chi, height, dashes, color=COLOURS[curve.objects - 1], linewidth=1.6, label=label)
+        axes.plot(chi, height, dashes, color=COLOURS[curve.objects - 1], linewidth=1.6, label=text)
         total += height
         drawn.append(curve.objects)
     axes.plot(chi, total, color=INK, linewidth=1, label="sum")
     legend_rows = (len(drawn) + 3) // 2
     axes.set_ylim(0, max(histogram.max(), total.max()) / (0.94 - 0.07 * legend_rows))
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.legend(
-        loc="upper left", ncols=2, columnspacing=1, handlelength=1.7, borderaxespad=0.2
-    ).set_in_layout(False)
+    legend = axes.legend(loc="upper left", ncols=2, columnspacing=1, handlelength=1.7, borderaxespad=0.2)
+    legend.set_in_layout(False)

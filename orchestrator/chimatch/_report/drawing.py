@@ -30,6 +30,7 @@ _STYLE = {
     "legend.fontsize": 8,
     "figure.constrained_layout.use": True,
     "figure.constrained_layout.hspace": 0.05,
+    "figure.constrained_layout.wspace": 0.04,
     "svg.fonttype": "none",
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK),
 }
@@ -67,13 +68,13 @@ def say(axes: Axes, text: str) -> None:
 def image(figure: Figure, format: str) -> bytes:
     file = io.BytesIO()
     figure.savefig(file, format=format, dpi=DPI)
-    if format != "png":
+    if format != "png" or any(axes.images or axes.collections for axes in figure.axes):
         return file.getvalue()
     from PIL import Image
 
-    # A palette makes the file a third of the size.
+    # Without a colour scale to spoil, a palette halves the size.
     small = io.BytesIO()
-    Image.open(file).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(small, "png")
+    Image.open(file).convert("RGB").quantize(256).save(small, "png")
     return small.getvalue()
 
 

@@ -17,16 +17,19 @@ h2 { font-size: 19px; margin: 40px 0 6px; padding-top: 14px; border-top: 1px sol
 p { margin: 6px 0 12px }
 .quiet { color: #5a6371 }
 nav a { color: #0072b2; text-decoration: none; margin-right: 18px; display: inline-block }
-img { display: block; max-width: 100%; height: auto; margin: 14px auto }
+img { display: block; max-width: 100%; height: auto; margin: 14px 0 }
 .figures { display: flex; flex-wrap: wrap; gap: 10px; margin: 18px 0 }
-.figures div { flex: 1 1 150px; background: #f3f5f8; border-radius: 6px; padding: 10px 14px; color: #5a6371 }
+.figures div { flex: 1 1 150px; background: #f3f5f8; border-radius: 6px; padding: 10px 14px;
+               color: #5a6371 }
 .figures b { display: block; font-size: 23px; color: #1d2430 }
-.warning, .absent, .calm { padding: 9px 14px; border-left: 4px solid #d55e00; background: #fdf1e7; margin: 8px 0 }
+.warning, .absent, .calm { padding: 9px 14px; border-left: 4px solid #d55e00; background: #fdf1e7 }
 .absent { border-color: #98a1ae; background: #f3f5f8 }
 .calm { border-color: #009e73; background: #eaf7f2 }
 .table { overflow-x: auto; margin: 14px 0 }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: 4px 26px 4px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e6e9ee }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums;
+        overflow-wrap: break-word }
+th, td { padding: 4px 26px 4px 0; text-align: left; vertical-align: top;
+         border-bottom: 1px solid #e6e9ee }
 th { border-color: #98a1ae; font-weight: 600; vertical-align: bottom }
 .number { text-align: right; white-space: nowrap }
 summary { cursor: pointer; color: #0072b2 }
@@ -83,4 +86,5 @@ def document(title: str, body: Iterable[Element]) -> str:
         tag("link", rel="icon", href="data:,"),
         tag("style", _CSS),
     )
-    return f"<!DOCTYPE html>\n{tostring(tag('html', head, tag('body', *body), lang='en'), 'unicode', method='html')}\n"
+    whole = tag("html", head, tag("body", *body), lang="en")
+    return f"<!DOCTYPE html>\n{tostring(whole, 'unicode', method='html')}\n"

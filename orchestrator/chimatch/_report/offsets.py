@@ -50,7 +50,7 @@ def measure(subject: Subject) -> list[Offsets]:
         and subject.match.anchor in (None, *own["catalogues"])
     ]
     samples = [(own, _sample(subject, own)) for own in foremost(pairs, _MOST_PANELS)]
-    ids = defaultdict(set)
+    ids: dict[str, set[str]] = defaultdict(set)
     for own, rows in samples:
         for name, side in zip(own["catalogues"], ("first", "second"), strict=True):
             ids[name] |= {row[side] for row in rows}
@@ -61,11 +61,12 @@ def measure(subject: Subject) -> list[Offsets]:
 def _sample(subject: Subject, pair: SubMatch) -> list[Row]:
     first, second = (subject.result.id_column(name) for name in pair["catalogues"])
     kind = "n_sources = 2" if has_every_pair(subject) else f"p_same >= {LIKELY}"
+    share = MOST_PAIRS / max(min(pair["tuples"], subject.counts["rows"]), 1)
     return subject.session.query(
         f"""SELECT {first}::text AS first, {second}::text AS second, max(p_same) AS p_same
             FROM {subject.result.relation.sql}
             WHERE {kind} AND {first} IS NOT NULL AND {second} IS NOT NULL
-              AND {sampled([first, second], MOST_PAIRS / pair["tuples"])}
+              AND {sampled([first, second], share)}
             GROUP BY 1, 2 ORDER BY md5({first}::text || {second}::text), 1, 2"""
     )
 
@@ -117,7 +118,16 @@ def _draw(axes: Axes, offsets: Offsets) -> PathCollection:
     points, p_same = offsets.points[:_MOST_POINTS], offsets.p_same[:_MOST_POINTS]
     order = np.argsort(p_same)
     size = float(np.clip(6000 / max(len(points), 1), 2.5, 16))
-    dots = axes.scatter(*points[order].T, size, p_same[order], cmap="viridis_r", vmin=0, vmax=1, linewidths=0)
+    dots = axes.scatter(
+        points[order, 0],
+        points[order, 1],
+        size,
+        p_same[order],
+        cmap="viridis_r",
+        vmin=0,
+        vmax=1,
+        linewidths=0,
+    )
     reach = 1.1 * max(np.quantile(np.abs(points).max(axis=1), 0.98), 1e-4) if len(points) else 1.0
     first, second = (shown(name, 16) for name in offsets.names)
     axes.set(title=f"{second} − {first}", xlabel="east (arcsec)", ylabel="north (arcsec)", aspect="equal")

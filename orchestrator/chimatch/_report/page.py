@@ -50,11 +50,11 @@ def _top(subject: Subject) -> list[Element]:
         tag("h1", subject.match.name),
         paragraph(
             f"Cross-match of {' × '.join(subject.names)}.",
-            f"Run {run['id']} of chimatch published it to {subject.result.relation} on {finished:%Y-%m-%d at %H:%M} UTC.",
+            f"Run {run['id']} of chimatch published it to {subject.result.relation}",
+            f"on {finished:%Y-%m-%d at %H:%M} UTC.",
         ),
         *empty,
         *(warnings or [paragraph("The run gave no warnings.", kind="calm")]),
-        *(paragraph(text, kind="absent") for text in subject.left_out),
         tag("div", *(tag("div", tag("b", number), words) for number, words in figures), kind="figures"),
     ]
 
@@ -66,7 +66,8 @@ def _counts(subject: Subject) -> list[Element]:
             "Sub-matches count every accepted tuple, also those that keep or anchor leave out of the result."
         )
     if "islands" in counts:
-        words = "Tuples that share sources form {number:,} islands, the largest of {largest:,} sources; {approximated:,} were approximated."
+        words = "Rival tuples form {number:,} islands, of up to {largest:,} sources."
+        words += " Of these, {approximated:,} were approximated." * bool(counts["islands"]["approximated"])
         notes.append(words.format(**counts["islands"]))
     if "movers" in counts:
         words = "{tuples:,} more tuples pass only as moving objects, about {chance:,.1f} of them by chance."
@@ -80,12 +81,13 @@ def _chi(subject: Subject) -> list[Element]:
         return [paragraph("No tuple passed the χ test.", kind="absent")]
     grouped = len(subject.names) > chi.MOST_SOURCES_WITH_OWN_CURVES
     words = paragraph(
-        "Each curve is what one hypothesis predicts, and its area is the number of tuples expected under it:",
-        "+ joins the sources of one object, and | parts objects. If the errors are right, the sum follows the",
-        "histogram. A peak to the right of the sum's means errors that are too small, an offset or motion;",
-        "one to the left, errors that are too large.",
+        "Each curve is what one hypothesis predicts, and the legend gives the tuples expected under it:",
+        "+ joins the sources of one object, and | parts objects. If the errors are right, the histogram",
+        "follows the sum. If it peaks further right, the stated errors are too small, or there is an offset",
+        "or motion. If it peaks further left, they are too large.",
+        "A, B and C stand for the catalogues of the panel's title." * chi.uses_letters(subject),
         "From four sources up, hypotheses with the same number of objects are drawn as one." * grouped,
-        f"Shown are {len(drawn)} of the {len(every)} sub-matches: of each size, those with the most real tuples."
+        f"Shown are {len(drawn)} of the {len(every)} sub-matches: of each size, those with most real tuples."
         * (len(drawn) < len(every)),
     )
     return [words, picture(chi.figure(subject), "Histograms of χ under the curves of their hypotheses")]
@@ -94,7 +96,7 @@ def _chi(subject: Subject) -> list[Element]:
 def _offsets(subject: Subject) -> list[Element]:
     found = subject.from_catalogues("the offsets", lambda: offsets.measure(subject))
     if isinstance(found, str) or not found:
-        return [paragraph(found or "The result has no pairs to measure offsets from.", kind="absent")]
+        return [paragraph(str(found or "The result has no pairs to measure offsets from."), kind="absent")]
     calibrated, lost = bool(subject.run["calibration"]), sum(own.lost for own in found)
     every = sum(len(own["catalogues"]) == 2 for own in subject.counts["sub_matches"])
     words = paragraph(
@@ -126,20 +128,21 @@ def _offsets(subject: Subject) -> list[Element]:
 
 def _with_error(arcsec: float, error_arcsec: float) -> str:
     digits = 3 if error_arcsec >= 0.002 else 6
-    return f"{arcsec:+.{digits}f} ± {error_arcsec:.{digits}f}"
+    return f"{arcsec:+.{digits}f} ± {error_arcsec:.{digits}f}".replace("-", "−")
 
 
 def _sky(subject: Subject) -> list[Element]:
     maps = subject.from_catalogues("the sky maps", lambda: sky.measure(subject))
     if isinstance(maps, str) or not maps:
-        return [paragraph(maps or "No source takes part, so there is nothing to map.", kind="absent")]
+        return [paragraph(str(maps or "No source takes part, so there is nothing to map."), kind="absent")]
     which = "the anchor" if subject.match.anchor else f"the {len(maps)} smallest catalogues that have sources"
     words = paragraph(
-        f"The match rate is the share of a catalogue's sources that are in a row with a p_same of {LIKELY} or more.",
+        "The match rate is the share of a catalogue's sources that are in a row of the result",
+        f"with a p_same of {LIKELY} or more.",
         "East is to the left.",
         'The priors are the same everywhere: if the maps are far from even, set density = "local".'
         * (subject.match.density == "uniform"),
-        "Without a stated footprint, cells at the edge are partly empty." * (None in subject.inputs.stated),
+        "Cells that the survey covers only in part look less dense." * any(m.inside is None for m in maps),
         f"The maps are of {which}." * (len(maps) < len(subject.names)),
         f"A catalogue of over {sky.MOST_SOURCES:,} sources is sampled."
         * any(m.sampled_share < 1 for m in maps),
@@ -152,9 +155,10 @@ def _purity(subject: Subject) -> list[Element]:
         return [paragraph("The result has no tuples to cut.", kind="absent")]
     every = len(subject.counts["sub_matches"])
     words = paragraph(
-        f"What is expected of the rows with a {subject.probability} at or above a cut: purity is the share of them",
-        "that is real, and completeness the share of the real tuples that they hold. Both follow from the",
-        "probabilities, and are as right as those are.",
+        f"Keep the rows with a {subject.probability} at or above a cut: purity is the share of them that is",
+        "real, and completeness the share of all real tuples that they hold. Both are estimated from the",
+        "probabilities, so any warning above applies to them too.",
+        "Under p_object, a tuple is real if it is the whole of an object." * subject.match.exclusive,
         'With keep = "maximal", both are of maximal tuples only.' * (subject.match.keep == "maximal"),
         f"Shown are {len(found)} of the {every} sub-matches; chimatch purity gives any."
         * (len(found) < every),

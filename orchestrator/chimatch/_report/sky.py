@@ -1,14 +1,17 @@
 """Each catalogue's density of sources and match rate, in cells of equal area."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from astropy.wcs import WCS
+from scipy.ndimage import convolve
 
 from chimatch_engine.chunks import plan_scan
 from chimatch_engine.selection import ids_as_text
 from chimatch_engine.session import value
-from chimatch_kernel.arrays import Floats, Table, concatenate, length
+from chimatch_kernel.arrays import Bools, Floats, Table, concatenate, length
+from chimatch_kernel.shapes import Everywhere
 from chimatch_kernel.sphere import SKY_DEG2, Frame
 
 from .subject import LIKELY, Subject, sampled
@@ -19,9 +22,9 @@ _SOURCES_IN_A_CELL = 40
 _CELLS_ACROSS = (6, 60)
 _WIDEST_FIELD_DEG = 70.0
 _SMALLEST_FIELD_DEG = 1 / 120
-# A cell's share of the footprint is measured at this many points along each side.
-_STEPS = 8
-_LEAST_COVER = 0.25
+# The footprint is traced on a grid of at least this many rows.
+_FINE_ROWS = 360
+_LEAST_COVER = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class View:
             height = float(np.degrees(np.sqrt(2)))
             return View(180.0, 0.0, (2 * height, height), all_sky=True)
         # The middle of the field's extent frames it better than its centre of mass.
-        first = View(*(float(angle[0]) for angle in centre.degrees()), (1.0, 1.0)).wcs(1)
+        (ra,), (dec,) = centre.degrees()
+        first = View(ra, dec, (1.0, 1.0)).wcs(1)
         x, y = first.wcs_world2pix(ra_deg, dec_deg, 0)
         ra, dec = first.wcs_pix2world((x.min() + x.max()) / 2, (y.min() + y.max()) / 2, 0)
         x, y = View(float(ra), float(dec), (1.0, 1.0)).wcs(1).wcs_world2pix(ra_deg, dec_deg, 0)
@@ -71,6 +75,8 @@ class SkyMap:
     view: View
     density_deg2: Floats
     match_rate: Floats
+    # The footprint, on a grid finer than the cells. None where it is unknown.
+    inside: Bools | None
     overall_rate: float
     sampled_share: float
 
@@ -113,29 +119,44 @@ def _binned(subject: Subject, name: str, view: View, sample: Table, share: float
     def tallied(rows: int, weights: Floats | None = None) -> Floats:
         x, y = view.wcs(rows).wcs_world2pix(sample["ra"], sample["dec"], 0)
         edges = [np.arange(cells + 1) - 0.5 for cells in view.shape(rows)]
-        inside = [np.clip(along, own[0], own[-1]) for along, own in zip((y, x), edges, strict=True)]
-        return np.histogram2d(*inside, edges, weights=weights)[0]
+        y, x = (np.clip(along, own[0], own[-1]) for along, own in zip((y, x), edges, strict=True))
+        return np.histogram2d(y, x, edges, weights=weights)[0]
 
     rows = _CELLS_ACROSS[1]
     while rows > _CELLS_ACROSS[0] and length(sample) < _SOURCES_IN_A_CELL * np.count_nonzero(tallied(rows)):
         rows = max(int(rows / 1.25), _CELLS_ACROSS[0])
-    counts, cover = tallied(rows), _cover(subject, name, view, rows)
-    region = subject.inputs.stated[subject.names.index(name)]
-    if region is None or region.area_deg2 >= 0.999 * SKY_DEG2:
-        cover = np.where(counts > 0, cover, 0)
-    # A footprint of scraps, each far smaller than a cell, is drawn as whole cells.
-    if counts[cover >= _LEAST_COVER].sum() < 0.8 * counts.sum():
-        cover = (counts > 0).astype(float)
+    counts, matched = tallied(rows), tallied(rows, sample["matched"] * 1.0)
+    inside = _footprint(subject, name, view, rows, counts)
+    cover = (counts > 0).astype(float) if inside is None else _cover(inside, rows)
+
+    def pooled(cells: Floats) -> Floats:
+        """A cell that the footprint only grazes is too noisy alone, and joins its neighbours."""
+        around = convolve(cells, np.ones((3, 3)), mode="constant")
+        return np.select([cover >= _LEAST_COVER, cover > 0], [cells, around], np.nan)
+
     with np.errstate(all="ignore"):
-        density = np.where(cover >= _LEAST_COVER, counts / (share * cover * view.cell_deg(rows) ** 2), np.nan)
-        rate = np.where(cover >= _LEAST_COVER, tallied(rows, sample["matched"] * 1.0) / counts, np.nan)
-    return SkyMap(name, view, density, rate, float(sample["matched"].mean()), share)
+        density = pooled(counts) / (share * pooled(cover) * view.cell_deg(rows) ** 2)
+        rate = pooled(matched) / pooled(counts)
+    return SkyMap(name, view, density, rate, inside, float(sample["matched"].mean()), share)
 
 
-def _cover(subject: Subject, name: str, view: View, rows: int) -> Floats:
-    """The share of each cell in which a source would take part."""
-    y, x = np.indices(view.shape(rows * _STEPS))
-    ra, dec = view.wcs(rows * _STEPS).wcs_pix2world(x, y, 0)
+def _footprint(subject: Subject, name: str, view: View, rows: int, counts: Floats) -> Bools | None:
+    """Where a source would take part. None if that is not stated, or is in scraps far smaller than a cell."""
+    place = subject.names.index(name)
+    region = subject.inputs.stated[place]
+    if region is None or (
+        isinstance(region, Everywhere) and not (view.all_sky and region.area_deg2 == SKY_DEG2)
+    ):
+        return None
+    fine = rows * math.ceil(_FINE_ROWS / rows)
+    y, x = np.indices(view.shape(fine))
+    ra, dec = view.wcs(fine).wcs_pix2world(x, y, 0)
     inside = np.isfinite(ra + dec)
-    inside[inside] = subject.inputs._inside(subject.names.index(name), ra[inside], dec[inside])
-    return inside.reshape(rows, _STEPS, -1, _STEPS).mean(axis=(1, 3))
+    inside[inside] = subject.inputs._inside(place, ra[inside], dec[inside])
+    return inside if counts[_cover(inside, rows) == 0].sum() < 0.05 * counts.sum() else None
+
+
+def _cover(inside: Bools, rows: int) -> Floats:
+    """The share of each cell that is in the footprint."""
+    steps = len(inside) // rows
+    return inside.reshape(rows, steps, -1, steps).mean(axis=(1, 3))

@@ -12,6 +12,8 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from .drawing import GREY, WIDTH_IN, shown
 from .sky import SkyMap, View
 
+_HALO = [withStroke(linewidth=2, foreground="white")]
+
 
 def figure(maps: list[SkyMap]) -> Figure:
     """Three or four fields stand side by side, each over its match rate. Otherwise each has a row."""
@@ -27,6 +29,9 @@ def figure(maps: list[SkyMap]) -> Figure:
             (100 * own.match_rate, "magma", f"{name}: {own.overall_rate:.0%} matched", "match rate (%)"),
         )
         for layer, (cells, colours, title, unit) in enumerate(layers):
+            if own.inside is not None:
+                steps = len(own.inside) // len(cells)
+                cells = np.where(own.inside, cells.repeat(steps, 0).repeat(steps, 1), np.nan)
             axes: Any = whole.add_subplot(
                 grid[layer, place] if across else grid[place, layer],
                 projection=own.view.wcs(len(cells)),
@@ -43,7 +48,7 @@ def figure(maps: list[SkyMap]) -> Figure:
                 picture.set_clip_path(axes.coords.frame.patch)
             side = "bottom" if across else "right"
             bar = whole.colorbar(picture, ax=axes, label=unit, location=side, shrink=0.85, pad=0.03)
-            bar.locator = MaxNLocator(3 if across else 5, steps=[1, 2, 5, 10])
+            bar.locator = MaxNLocator(6 - len(maps) if across else 5, steps=[1, 2, 5, 10])
             bar.formatter = StrMethodFormatter("{x:,.7g}")
     return whole
 
@@ -59,8 +64,28 @@ def _graticule(axes: Any, view: View) -> None:
         angle.set_ticks_visible(False)
     if view.all_sky:
         ra.set_ticks(np.arange(60, 360, 60) * units.deg)
-        ra.set_ticklabel(color="white", path_effects=[withStroke(linewidth=1.5, foreground="black")])
+        ra.set_major_formatter("d")
+        ra.set_ticklabel(path_effects=_HALO)
         dec.set_ticks(spacing=30 * units.deg)
+    elif 90 - abs(view.dec_deg) < view.half_deg[1]:
+        _around_pole(axes, view)
     else:
         ra.set_ticks(number=4)
         dec.set_ticks(number=4)
+
+
+def _around_pole(axes: Any, view: View) -> None:
+    """Meridians meet all four sides, and parallels may meet none, so those are labelled within the map."""
+    ra, dec = axes.coords
+    ra.set_ticks(spacing=30 * units.deg)
+    ra.set_ticklabel_position("bl")
+    ra.set_axislabel_position("b")
+    dec.set_ticklabel_visible(False)
+    dec.set_axislabel("")
+    farthest = 90 - abs(view.dec_deg) + 0.95 * view.half_deg[1]
+    distances = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, farthest)
+    parallels = [np.copysign(90 - each, view.dec_deg) for each in distances if 0 < each < farthest]
+    dec.set_ticks(parallels * units.deg)
+    for parallel in parallels:
+        place = axes.wcs.wcs_world2pix(view.ra_deg, parallel, 0)
+        axes.text(*place, f"{parallel:+.6g}°", size=7, ha="center", va="center", path_effects=_HALO)

@@ -99,15 +99,13 @@ def _read(subject: Subject, name: str, id: str) -> Source:
     if not tuples and (isinstance(found, str) or first not in found):
         raise ChimatchError(
             f'match "{result.name}" has no source "{id}" from catalogue "{name}"',
-            hint="Give a value of its id column, for a row that is within the footprint and was not left out.",
+            hint="Give the id of a row that is within the footprint and was not left out.",
             sqlstate=UNKNOWN_OBJECT,
         )
     if isinstance(found, str):
         return Source(members, tuples, total, found, "")
     if first not in found:
-        return Source(
-            members, tuples, total, "Left out: the ellipses, as the catalogue has lost this source.", ""
-        )
+        return Source(members, tuples, total, "The catalogue has lost this source since the run.", "")
     place = f"RA {found[first]['ra'][0]:.6f}°, Dec {found[first]['dec'][0]:+.6f}°"
     leader = None
     if subject.inputs.moving and tuples:
@@ -118,7 +116,7 @@ def _read(subject: Subject, name: str, id: str) -> Source:
 
 
 def _fetch(subject: Subject, members: list[Member]) -> dict[Member, Table]:
-    found = {}
+    found: dict[Member, Table] = {}
     for name in dict.fromkeys(name for name, _ in members):
         ids = [id for catalogue, id in members if catalogue == name]
         sources = subject.sources(name, ids)

@@ -6,9 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.transforms import ScaledTranslation
 
 from chimatch_engine.session import Row
-from chimatch_kernel.hypotheses import hypotheses, label
+from chimatch_kernel.hypotheses import Hypothesis, hypotheses, label, members_of
 
 from .drawing import COLOURS, GREY, INK, PALE, WIDTH_IN, say, shown
 from .source import Source
@@ -33,14 +34,15 @@ def figure(subject: Subject, sources: list[Source]) -> Figure:
 
 def _draw_sky(axes: Axes, subject: Subject, source: Source) -> None:
     ellipses = {} if isinstance(source.ellipses, str) else source.ellipses
-    handles, labelled = [], []
-    reach = max(
-        (
-            max(abs(e.east_arcsec), abs(e.north_arcsec)) + _OUTER_SIGMAS * e.major_arcsec
-            for e in ellipses.values()
-        ),
-        default=1.0,
-    )
+    handles = []
+    labelled: list[tuple[float, float]] = []
+    corners = [
+        np.array([e.east_arcsec, e.north_arcsec]) + side * _OUTER_SIGMAS * e.major_arcsec
+        for e in ellipses.values()
+        for side in (-1, 1)
+    ] or [np.zeros(2)]
+    east, north = (np.min(corners, axis=0) + np.max(corners, axis=0)) / 2
+    reach = 0.53 * np.ptp(corners, axis=0).max()
     for number, (name, id) in enumerate(source.members, 1):
         colour = COLOURS[subject.names.index(name)]
         handles.append(Line2D([], [], color=colour, label=f"{number}: {shown(name, 14)} {shown(id, 20)}"))
@@ -68,7 +70,7 @@ def _draw_sky(axes: Axes, subject: Subject, source: Source) -> None:
             path_effects=[withStroke(linewidth=2, foreground="white")],
         )
     if ellipses:
-        axes.set(xlim=(1.04 * reach, -1.04 * reach), ylim=(-1.04 * reach, 1.04 * reach), aspect="equal")
+        axes.set(xlim=(east + reach, east - reach), ylim=(north - reach, north + reach), aspect="equal")
         axes.set(xlabel="east (arcsec)", ylabel="north (arcsec)")
     else:
         axes.set_axis_off()
@@ -80,20 +82,25 @@ def _draw_sky(axes: Axes, subject: Subject, source: Source) -> None:
     axes.figure.legend(handles=handles, loc="outside lower center", ncols=columns, handlelength=1.2)
 
 
-def numbers_of(source: Source, row: Row) -> list[str]:
-    return [str(source.members.index(member) + 1) for member in row["members"]]
+def _numbers_of(source: Source, row: Row) -> list[int]:
+    return [source.members.index(member) + 1 for member in row["members"]]
 
 
 def posteriors_of(source: Source, row: Row) -> list[tuple[str, float]]:
-    """Hypotheses in the sources' numbers, from the fewest objects. Of the largest tuples, two at most are kept."""
-    numbers = numbers_of(source, row)
+    """In the sources' numbers, from the fewest objects. Above six sources, a result keeps two at most."""
+    numbers = _numbers_of(source, row)
     every = hypotheses((1 << len(numbers)) - 1)
     known = dict(zip(every, row["posteriors"] or [], strict=False))
     if not known:
         names = [name for name, _ in row["members"]]
         best = next(each for each in every if label(each, names) == row["best_hypothesis"])
         known = {every[0]: row["p_same"], best: row["p_best"]}
-    return [(label(each, numbers), known[each]) for each in sorted(known, key=len)]
+
+    def spelled(hypothesis: Hypothesis) -> str:
+        groups = sorted(sorted(numbers[place] for place in members_of(group)) for group in hypothesis)
+        return "|".join("+".join(map(str, group)) for group in groups)
+
+    return [(spelled(each), known[each]) for each in sorted(known, key=len)]
 
 
 def _draw_hypotheses(axes: Axes, subject: Subject, source: Source) -> None:
@@ -114,11 +121,18 @@ def _draw_hypotheses(axes: Axes, subject: Subject, source: Source) -> None:
             start += posterior
         axes.text(1.02, place, f"{row['p']:.3f}", va="center", color=INK)
     axes.text(1.02, -0.65, subject.probability, va="center", color=GREY, size=8)
-    labels = [f"{', '.join(numbers_of(source, row))}   χ = {row['chi']:.2f}" for row in source.tuples]
+    labels = [
+        f"{', '.join(map(str, sorted(_numbers_of(source, row))))}   χ = {row['chi']:.2f}"
+        for row in source.tuples
+    ]
     axes.set_yticks(range(len(labels)), labels)
-    spare = max(6 - len(labels), 0)
-    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.5 + spare, -0.9), xlabel="probability of each hypothesis")
+    axes.set_box_aspect(min(0.13 * (len(labels) + 0.4), 1.25))
+    axes.set_anchor("N")
+    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.9), xlabel="probability of each hypothesis")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     handles = [patches.Patch(color=COLOURS[k - 1], label=f"{k} object{'s' * (k > 1)}") for k in sorted(seen)]
-    axes.figure.legend(handles=handles, loc="outside lower center", ncols=4, handlelength=1.2)
+    if any(row["posteriors"] is None for row in source.tuples):
+        handles.append(patches.Patch(color=PALE, label="others"))
+    below = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    axes.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3)

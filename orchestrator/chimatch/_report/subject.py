@@ -102,7 +102,7 @@ def sampled(columns: list[str], share: float) -> str:
 
 
 def foremost(sub_matches: list[SubMatch], most: int) -> list[SubMatch]:
-    """Sub-matches of each size in turn, from the largest size and the most real tuples, in their own order."""
+    """Takes from each size in turn, the largest first, those with most real tuples. They keep their order."""
     taken: dict[int, int] = defaultdict(int)
     turns = []
     for place in sorted(range(len(sub_matches)), key=lambda place: -sub_matches[place]["real"]):

@@ -66,16 +66,18 @@ def calibration(subject: Subject) -> list[Element]:
     headings = ["Catalogue", "Offset east (″)", "Offset north (″)", "Error scale", "Systematic (″)"]
     of_pairs = ["Pair", "Stated error (″)", "Calibrated error (″)", "In the tail", "Real pairs found"]
     return [
-        paragraph(
-            "The run subtracted these offsets, scaled the errors, and added the systematic in quadrature."
-        ),
+        paragraph("Calibration subtracted the offsets below, scaled the errors, and added the systematic."),
         table(headings, rows, range(1, 5)),
         *([table(of_pairs, pairs, range(1, 5))] if pairs else []),
     ]
 
 
 def _fitted(entry: dict[str, Any], key: str) -> str:
-    return f"{entry[key]:.3f} ± {entry[f'{key}_error']:.3f}" if entry["fitted"] else "as stated"
+    return (
+        f"{entry[key]:z.3f} ± {entry[f'{key}_error']:.3f}".replace("-", "−")
+        if entry["fitted"]
+        else "as stated"
+    )
 
 
 def priors(subject: Subject) -> list[Element]:
