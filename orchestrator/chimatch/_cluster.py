@@ -1,6 +1,7 @@
 """Runs a match's tasks on a Dask cluster. Only their contexts and their small answers pass through it."""
 
 import asyncio
+import logging
 import pickle
 import time
 import uuid
@@ -44,6 +45,12 @@ class Cluster:
         self._patience_s = float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
         bench = _bench_arguments(resolve_dsn(dsn), replicas)
         self._client = self._connected()
+        # Dask would log, with tracebacks, the faults that are raised from here with their remedies.
+        self._levels = {
+            log: log.level for log in map(logging.getLogger, ("distributed", "distributed.client"))
+        }
+        for log in self._levels:
+            log.setLevel(logging.CRITICAL)
         self._run = uuid.uuid4().hex
         self._steps = 0
         self._step: Step | None = None
@@ -165,6 +172,8 @@ class Cluster:
     def close(self) -> None:
         with suppress(OSError):
             self._client.close(timeout=5)
+        for log, level in self._levels.items():
+            log.setLevel(level)
 
 
 @dataclass(frozen=True)

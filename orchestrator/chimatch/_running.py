@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -143,9 +143,7 @@ class _Run:
         return retries if self.had_pool or self.workforce.scheduler is None else 0
 
     def attempt(self, out: Path | None) -> Outcome:
-        with closing(ClientSession(connect(self.dsn))) as session:
-            require_extension(session.connection)
-            take_lock(session, self.job.name)
+        with _locked(self.dsn, self.job.name) as session:
             self.had_lock = True
             if self.outcome is None:
                 self.outcome = self._matched(session)
@@ -186,10 +184,25 @@ class _Run:
 
     def _tell_of_replicas(self, run: dict[str, Any]) -> None:
         counts = run["counts"]
-        if self.workforce.replicas and run["state"] == "published" and "read" not in counts["resumed"]:
+        if not self.workforce.replicas or run["state"] != "published" or "read" in counts["resumed"]:
+            return
+        if not any(catalogue["sampled"] for catalogue in counts["catalogues"].values()):
             chunks = counts["chunks_from_replicas"]
             why = "" if chunks else " They were behind, or the workers could not connect to them."
             self.reporter.note(f"Read {chunks:,} chunk{'s' * (chunks != 1)} from replicas.{why}")
+
+
+@contextmanager
+def _locked(dsn: str | None, match: str) -> Iterator[ClientSession]:
+    with closing(ClientSession(connect(dsn))) as session:
+        require_extension(session.connection)
+        take_lock(session, match)
+        try:
+            yield session
+        finally:
+            # Closing would free the lock too, but perhaps only after the caller's next statement.
+            with suppress(psycopg.Error):
+                registry.unlock(session, match)
 
 
 def take_lock(session: ClientSession, match: str) -> None:

@@ -101,15 +101,6 @@ class Shelf:
         )
 
 
-def work_shelf(match: str, packed: str, digest: str) -> Shelf:
-    """For what a run with this digest makes of the packed tiles of a stage."""
-    return Shelf(match, f"{packed}:{digest}")
-
-
-def drop_work(session: Session, match: str) -> None:
-    session.query("DELETE FROM chimatch._pieces WHERE match = $1::text AND strpos(stage, ':') > 0", match)
-
-
 def drop_all_but(session: Session, match: str, stages: list[str]) -> None:
     session.query(
         "DELETE FROM chimatch._pieces WHERE match = $1::text AND stage <> ALL ($2::text[])", match, stages

@@ -13,14 +13,14 @@ from .inputs import Definition, Inputs, bind
 from .learning import learn_model
 from .match import Match
 from .outcome import counts_of, prior_rows, warnings_of
-from .pieces import Shelf, drop_all_but, drop_work, json_array, json_of, work_shelf
+from .pieces import Shelf, drop_all_but, json_array, json_of
 from .plan import Plan
 from .publishing import Target
 from .reading import check_ids
 from .result import result_columns
 from .scoring import WRITTEN_KINDS, Scoring, score_all
 from .session import Session, value
-from .staging import State, look_and_stage
+from .staging import State, drop_all_but_packed_tiles, look_and_stage
 from .tasks import Host, Step, Totals, perform_all
 from .tiles import Staged, match_tile
 
@@ -60,13 +60,13 @@ def run_match(
     if staged_now is None:
         assert earlier is not None
         publishing.drop_pending(session, match.name, wait=False)
-        drop_work(session, match.name)
+        drop_all_but_packed_tiles(session, match.name)
         record.finish(
             "unchanged", **{key: earlier[key] for key in ("counts", "calibration", "warnings", "notes")}
         )
         return
     plan, totals = staged_now
-    work = work_shelf(match.name, plan.stage, state.digest)
+    work = Shelf(match.name, f"{plan.stage}:{state.digest}")
     drop_all_but(session, match.name, ["plan", plan.stage, work.stage])
     staged = matched(host, plan, totals, work)
     model, messages = learn_model(host, staged, totals)
@@ -79,7 +79,7 @@ def run_match(
         from .moving_tuples import write_movers
 
         counts["movers"] = write_movers(host, staged, model, targets[1])
-    if "score" in record.resumed and _rows_in(session, targets[0].pending_sql) != counts["rows"]:
+    if "score" in record.resumed and not _hold_their_rows(session, [t.pending_sql for t in targets], counts):
         # Someone has emptied or edited the rows that an earlier run left.
         work.drop(session, "pending")
         raise work.gone()
@@ -136,18 +136,20 @@ def _standing_run(session: Session, targets: list[Target]) -> dict[str, Any] | N
 
 def _is_intact(session: Session, match: Match, targets: list[Target], counts: dict[str, Any]) -> bool:
     """Whether a published result still has its columns, its views and its number of rows."""
-    rows = [counts["rows"], *([counts["movers"]["tuples"]] if "movers" in counts else [])]
-    views = object_views.SUFFIXES if match.exclusive else ()
-    return all(object_views.is_own(session, targets[0], suffix) for suffix in views) and all(
-        {c.name: c.type for c in target.columns}.items()
-        <= publishing.existing_columns(session, target).items()
-        and _rows_in(session, target.sql) == published
-        for target, published in zip(targets, rows, strict=True)
-    )
+    for target in targets:
+        columns = {column.name: column.type for column in target.columns}
+        if not columns.items() <= publishing.existing_columns(session, target).items():
+            return False
+    if match.exclusive and not all(
+        object_views.is_own(session, targets[0], s) for s in object_views.SUFFIXES
+    ):
+        return False
+    return _hold_their_rows(session, [target.sql for target in targets], counts)
 
 
-def _rows_in(session: Session, table: str) -> int:
-    return int(value(session, f"SELECT count(*) FROM {table}"))
+def _hold_their_rows(session: Session, tables: list[str], counts: dict[str, Any]) -> bool:
+    written = [counts["rows"], *([counts["movers"]["tuples"]] if "movers" in counts else [])]
+    return [value(session, f"SELECT count(*) FROM {table}") for table in tables] == written
 
 
 def _with_pending_tables(host: Host, record: Record, work: Shelf, targets: list[Target]) -> list[Target]:

@@ -10,13 +10,13 @@ from chimatch_kernel.problems import ChimatchError
 
 from .chunks import plan_scan
 from .inputs import Inputs
-from .pieces import drop_all_but
-from .plan import Plan, stored_plan
+from .pieces import drop_all_but, json_of, unnested
+from .plan import Plan, plan_shelf, stored_plan
 from .probing import may_probe
 from .reading import read_catalogues
 from .registry import definition_of
 from .relations import UNKNOWN_TABLE
-from .session import sqlstate_of, value
+from .session import Session, sqlstate_of, value
 from .storage import Storage, check_storage, storage_of
 from .survey import Survey, take_survey
 from .tasks import Host, Totals
@@ -103,6 +103,11 @@ def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:
         # Probed sources are kept nowhere else, so this plan is of use only once they are shelved.
         plan.save(session)
     return plan, totals
+
+
+def drop_all_but_packed_tiles(session: Session, match: str) -> None:
+    plans = plan_shelf(match).get(session, "plan", 0)
+    drop_all_but(session, match, ["plan", *(json_of(unnested(p)["facts"]["json"])["stage"] for p in plans)])
 
 
 def _can_go_on(host: Host, plan: Plan, state: State) -> bool:

@@ -5,7 +5,10 @@ from chimatch_kernel.problems import BUSY, ChimatchError
 from . import object_views, publishing, registry
 from .pieces import drop_all_but
 from .publishing import Target
-from .session import Session, identifier
+from .session import Session, identifier, value
+
+_OWNS = """SELECT pg_has_role(r.oid, c.relowner, 'USAGE') FROM pg_roles r, pg_class c
+           WHERE r.rolname = $1::text AND c.oid = $2::text::regclass"""
 
 
 def undefine(session: Session, name: str, drop_result: bool) -> None:
@@ -15,11 +18,12 @@ def undefine(session: Session, name: str, drop_result: bool) -> None:
         publishing.drop_pending(session, name)
         if drop_result:
             schema, table = row["definition"]["result"]
-            _drop_result(session, Target(name, schema, table, []))
+            _drop_result(session, Target(name, schema, table, []), row["owner"])
         session.query("DELETE FROM chimatch._matches WHERE name = $1::text", name)
 
 
-def _drop_result(session: Session, result: Target) -> None:
+def _drop_result(session: Session, result: Target, owner: str) -> None:
+    """Only what `owner` owns: it wrote the result's name, and a superuser may be the one who asks."""
     views = [result.table + s for s in object_views.SUFFIXES if object_views.is_own(session, result, s)]
     tables = [
         table
@@ -28,7 +32,10 @@ def _drop_result(session: Session, result: Target) -> None:
     ]
     for kind, names in (("VIEW", views), ("TABLE", tables)):
         for name in names:
-            if not publishing.attempted(session, f"DROP {kind} {identifier(result.schema, name)}"):
+            relation = identifier(result.schema, name)
+            if not value(session, _OWNS, owner, relation):
+                continue
+            if not publishing.attempted(session, f"DROP {kind} {relation}"):
                 raise ChimatchError(
                     f"cannot drop {result.schema}.{name}, because other objects depend on it",
                     hint="Drop your views of it first, or keep the result.",

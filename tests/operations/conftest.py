@@ -1,5 +1,6 @@
 """A server of these tests' own, which they may crash, with a template database that has a published match."""
 
+import compileall
 import itertools
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
@@ -28,6 +29,8 @@ def _copy(server, template, folder, name=None):
 def primary(checkout):
     from support.servers import temporary_server
 
+    # These tests start some eighty processes, which need not each compile the package.
+    compileall.compile_dir(checkout, quiet=2)
     with temporary_server(loopback=True, autovacuum="off", shared_buffers="16MB") as server:
         yield server
 

@@ -177,8 +177,9 @@ def test_clustering_a_half_read_table_loses_no_source(archive):
     """Every chunk then has as many rows as before, and of the same versions, but they are other rows."""
     large = simulate({"a": 140_000, "b": 1}, footprint="cone(22.5, 33.5, 30)").catalogues["a"]
     large["id"] += 10_000
+    # The sources that matter are in the last chunk, and CLUSTER moves them into the first.
     own = SKY.catalogues["a"]
-    load_table(archive.db, "large", {name: np.append(own[name], large[name]) for name in own})
+    load_table(archive.db, "large", {name: np.append(large[name], own[name]) for name in own})
     keys = {"a": {"table": "large"}}
     job = archive.job(keys=keys)
     archive.killed_in("read", job=job)

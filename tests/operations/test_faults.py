@@ -5,6 +5,7 @@ import signal
 import psycopg
 import pytest
 
+from chimatch._loading import load
 from chimatch._workers import Threads
 from chimatch_kernel.problems import ChimatchError
 from operations.archive import KEPT, SKY, TILE_SIZE, ended, same, wait_until
@@ -26,7 +27,7 @@ def job_with_a_changed_file(archive):
         (archive.folder / "a.csv").write_text("\n".join(lines))
 
     write(rows)
-    archive.run(job)
+    load(archive.db, "a", archive.folder / "a.csv", {"error": "circle(err)"}, job="sky")
     write([row for row in rows if row[0] % 10])
     return job
 
@@ -37,6 +38,9 @@ def test_a_killed_run_leaves_the_old_result_and_resumes_to_the_undisturbed_one(
     changed, results, phase, victim
 ):
     job = job_with_a_changed_file(changed) if phase == "load" else changed.job()
+    if phase == "sample":
+        # The survey draws the samples, unless the statistics made it expect far more rows.
+        changed.db.execute("UPDATE pg_class SET reltuples = 100000 WHERE oid = 'c'::regclass")
     process, gate = changed.held(phase, "--retries", 0, job=job)
     if victim == "orchestrator":
         process.kill()
