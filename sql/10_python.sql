@@ -39,16 +39,24 @@ LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL UNSAFE
 AS $$
 DECLARE
     answer CONSTANT pg_catalog.jsonb := reply;
-    problem CONSTANT pg_catalog.jsonb := answer OPERATOR(pg_catalog.->) 'problem';
-    code CONSTANT pg_catalog.text := problem OPERATOR(pg_catalog.->>) 'sqlstate';
-    said CONSTANT pg_catalog.text := problem OPERATOR(pg_catalog.->>) 'message';
-    more CONSTANT pg_catalog.text := problem OPERATOR(pg_catalog.->>) 'detail';
-    advice CONSTANT pg_catalog.text := problem OPERATOR(pg_catalog.->>) 'hint';
+    problem pg_catalog.jsonb;
+    code pg_catalog.text;
+    said pg_catalog.text;
+    more pg_catalog.text;
+    advice pg_catalog.text;
 BEGIN
-    IF problem IS NULL THEN
+    IF NOT answer OPERATOR(pg_catalog.?) 'problem' THEN
         RETURN answer OPERATOR(pg_catalog.->) 'value';
-    ELSIF advice IS NULL THEN
+    END IF;
+    problem := answer OPERATOR(pg_catalog.->) 'problem';
+    code := problem OPERATOR(pg_catalog.->>) 'sqlstate';
+    said := problem OPERATOR(pg_catalog.->>) 'message';
+    more := problem OPERATOR(pg_catalog.->>) 'detail';
+    advice := problem OPERATOR(pg_catalog.->>) 'hint';
+    IF advice IS NULL AND more IS NULL THEN
         RAISE USING ERRCODE = code, MESSAGE = said;
+    ELSIF advice IS NULL THEN
+        RAISE USING ERRCODE = code, MESSAGE = said, DETAIL = more;
     ELSIF more IS NULL THEN
         RAISE USING ERRCODE = code, MESSAGE = said, HINT = advice;
     END IF;

@@ -19,18 +19,21 @@ LANGUAGE sql IMMUTABLE
 RETURN hashtextextended('chimatch ' || match, 0) & 9223372036854775807;
 COMMENT ON FUNCTION chimatch._lock_key IS 'Private. The advisory lock that a run of this match holds.';
 
--- Owners and tables are kept by name, so that a dump restores into a cluster that lacks them.
+-- Owners and tables are kept by name, so that a dump restores into a cluster that lacks them. The checks keep one
+-- role's malformed row from breaking the views for everyone who can see it.
 CREATE TABLE chimatch._catalogues (
     name text PRIMARY KEY,
     owner name NOT NULL DEFAULT current_user,
-    definition jsonb NOT NULL,
+    definition jsonb NOT NULL CHECK (definition ->> 'schema' IS NOT NULL AND definition ->> 'table' IS NOT NULL),
     largest_error jsonb
 );
 
 CREATE TABLE chimatch._matches (
     name text PRIMARY KEY,
     owner name NOT NULL DEFAULT current_user,
-    definition jsonb NOT NULL,
+    definition jsonb NOT NULL
+        CHECK (jsonb_typeof(definition -> 'catalogues') IS NOT DISTINCT FROM 'array'
+               AND definition -> 'result' ->> 0 IS NOT NULL AND definition -> 'result' ->> 1 IS NOT NULL),
     -- The definitions of the catalogues that a job file gave, by name.
     pinned jsonb NOT NULL
 );
@@ -129,4 +132,5 @@ GRANT SELECT, DELETE, INSERT (match, settings),
       UPDATE (state, finished, phase, tasks_done, tasks_total, counts, calibration, warnings, notes, timings, error,
               digest)
     ON chimatch._runs TO PUBLIC;
-GRANT USAGE ON SEQUENCE chimatch._run_ids TO PUBLIC;
+-- pg_dump reads the sequence.
+GRANT USAGE, SELECT ON SEQUENCE chimatch._run_ids TO PUBLIC;

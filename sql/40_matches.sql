@@ -84,6 +84,7 @@ COMMENT ON FUNCTION chimatch.merge IS
 
 CREATE FUNCTION chimatch.prune(older_than interval DEFAULT '30 days', match text DEFAULT NULL) RETURNS bigint
 LANGUAGE sql
-RETURN chimatch._ask('prune', jsonb_build_array(clock_timestamp() - older_than, match))::bigint;
+RETURN CASE WHEN older_than IS NOT NULL
+            THEN chimatch._ask('prune', jsonb_build_array(clock_timestamp() - older_than, match))::bigint END;
 COMMENT ON FUNCTION chimatch.prune IS
     'Forgets your old runs, except published results'' own, and frees the working data of idle matches. Counts the runs.';

@@ -28,12 +28,16 @@ class NullInputError(Exception):
     """A null inside an array or a source, which makes the answer null."""
 
 
+def _not_flat() -> ChimatchError:
+    return ChimatchError("an array has more than one dimension", hint="Give a plain list of values.")
+
+
 def _floats(values: list[Any]) -> Floats:
     """JSON spells NaN and the infinities as strings."""
     if None in values:
         raise NullInputError
     if any(isinstance(value, list) for value in values):
-        raise ChimatchError("an array has more than one dimension", hint="Give a plain list of values.")
+        raise _not_flat()
     return np.array(values, float)
 
 
@@ -46,9 +50,11 @@ def _check_position(ra: Any, dec: Any) -> None:
 
 def member(source: Source | None) -> Table:
     """As a table of scalars, on which the kernel is several times faster than on arrays of one."""
-    if not isinstance(source, dict):
+    if isinstance(source, list):
+        raise _not_flat()
+    if source is None or None in source.values():
         raise NullInputError
-    ra, dec, major, minor, angle = _floats([source[field] for field in _FIELDS])
+    ra, dec, major, minor, angle = [np.float64(source[field]) for field in _FIELDS]
     _check_position(ra, dec)
     if not (0 < minor < 1e100 and 0 < major < 1e100 and 1e-7 < minor / major < 1e7 and math.isfinite(angle)):
         raise ChimatchError(

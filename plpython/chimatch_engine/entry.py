@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from chimatch_kernel.problems import ChimatchError
+from chimatch_kernel.problems import DENIED, ChimatchError
 
 from . import adhoc
+
+_ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def _problem(error: Exception) -> dict[str, Any]:
@@ -25,8 +27,11 @@ def _problem(error: Exception) -> dict[str, Any]:
         }
     if hasattr(error, "spidata"):
         _, detail, hint, *_ = error.spidata
+        sqlstate = getattr(error, "sqlstate", "XX000")
+        if sqlstate == DENIED and hint is None:
+            hint = "chimatch has only your own rights. Ask the owner to grant each table and column that it uses."
         return {
-            "sqlstate": getattr(error, "sqlstate", "XX000"),
+            "sqlstate": sqlstate,
             "message": str(error),
             "detail": detail,
             "hint": hint,
@@ -56,7 +61,7 @@ def call(plpy: Any, name: str, text: str | None) -> str:
             )
         if isinstance(result, float) and not math.isfinite(result):
             result = str(result)
-        return json.dumps({} if result is None else {"value": result}, allow_nan=False)
+        return _ENCODER.encode({} if result is None else {"value": result})
     except adhoc.NullInputError:
         return "{}"
     except Exception as error:

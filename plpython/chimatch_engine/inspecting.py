@@ -27,7 +27,8 @@ class Published:
         registry.row_of(session, "match", name)
         run = last_published(session, name)
         relation = None if run is None else relations.find(session, *run["settings"]["result"])
-        if run is None or relation is None:
+        # The run's owner wrote that name. Were it a view, reading it would run their functions as the caller.
+        if run is None or relation is None or relation.kind != "p":
             raise ChimatchError(f'match "{name}" has no result', hint="Run it first.", sqlstate=NOT_READY)
         return Published(name, run, relation)
 
@@ -59,7 +60,10 @@ def explain(session: Session, match: str, catalogue: str, id: str) -> list[dict[
     except Exception as error:
         if not (sqlstate_of(error) or "").startswith("22"):
             raise
-        raise ChimatchError(f'"{id}" cannot be an id of catalogue "{catalogue}"', hint=str(error)) from None
+        raise ChimatchError(
+            f'"{id}" cannot be an id of catalogue "{catalogue}"',
+            hint=f"Give a value of the result's column {own}.",
+        ) from None
     priors = session.query(
         "SELECT catalogues, hypothesis, prior FROM chimatch._priors WHERE match = $1::text ORDER BY place",
         match,

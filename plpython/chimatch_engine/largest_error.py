@@ -20,6 +20,9 @@ def _writes(session: Session, selection: Selection) -> str | None:
     relation = selection.relation
     if not relation.versioned or sum(relations.blocks(session, relation)) < _FEWEST_BLOCKS_TO_REMEMBER:
         return None
+    # Under row security the largest error depends on who asks, and tells of rows that others may not see.
+    if value(session, "SELECT relrowsecurity FROM pg_class WHERE oid = $1::bigint::oid", relation.oid):
+        return None
     return str(
         value(
             session,
@@ -36,7 +39,7 @@ def largest_error(session: Session, selection: Selection, stored: dict[str, Any]
     """`arcsec` and the `writes` that it holds for: as stored, as this session last found it, or from a scan."""
     writes, key = _writes(session, selection), repr((selection.relation.oid, selection.catalogue))
     for known in (stored, _remembered.get(key)):
-        if writes is not None and known is not None and known["writes"] == writes:
+        if writes is not None and isinstance(known, dict) and known.get("writes") == writes:
             return known
     _remembered[key] = {"writes": writes, "arcsec": min(_measure(session, selection), MAX_ERROR_ARCSEC)}
     return _remembered[key]

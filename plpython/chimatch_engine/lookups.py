@@ -13,6 +13,7 @@ from chimatch_kernel.arrays import Array, Table, concatenate, length, slices, ta
 from chimatch_kernel.integrals import threshold
 from chimatch_kernel.matching import accepted_pairs, error_reach_arcsec, pair_radius_arcsec
 from chimatch_kernel.problems import LIMIT, ChimatchError
+from chimatch_kernel.regions import parse_footprint
 
 from . import adhoc, registry
 from .chunks import Scan, plan_scan
@@ -78,15 +79,17 @@ def pairs(
 def candidates(
     session: Session, catalogue: str, source: adhoc.Source, completeness: Any, max_error_arcsec: float | None
 ) -> Iterator[list[Array]]:
+    k, target = threshold(2, check_completeness(completeness)), adhoc.as_arrays(adhoc.member(source))
     row = registry.row_of(session, "catalogue", catalogue)
     selection = registry.Definition.from_json(row["definition"]).bound(session, catalogue)
-    k, target = threshold(2, check_completeness(completeness)), adhoc.as_arrays(adhoc.member(source))
     if max_error_arcsec is None:
         max_error_arcsec = largest_error(session, selection, row["largest_error"])["arcsec"]
     elif not 0 <= float(max_error_arcsec) < 1e100:
         raise ChimatchError(f"max_error_arcsec cannot be {max_error_arcsec}", hint="Give 0 or more.")
-    radius = pair_radius_arcsec(error_reach_arcsec(target, 1.0)[0], max_error_arcsec, k)
+    radius = pair_radius_arcsec(error_reach_arcsec(target, 1.0)[0], float(max_error_arcsec), k)
     near = sources_of(selection, probe(session, selection, target | {"radius": np.array([radius])}))[0]
+    if selection.catalogue.footprint is not None:
+        near = take(near, parse_footprint(selection.catalogue.footprint).contains(near["ra"], near["dec"]))
     batches = list(accepted_pairs(target, near, k))
     if batches:
         found = concatenate(batches)

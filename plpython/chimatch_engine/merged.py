@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from chimatch_kernel.problems import EXISTS, NOT_READY, ChimatchError
+from chimatch_kernel.problems import DENIED, EXISTS, NOT_READY, ChimatchError
 
 from . import relations
 from .catalogue import Column
 from .inspecting import Published
-from .publishing import attempted, describe
+from .match import check_name
+from .publishing import attempted, describe, may_create
 from .session import Session, identifier, literal, value
 
 _ID = Column(
@@ -28,6 +29,13 @@ def merge(
             sqlstate=NOT_READY,
         )
     schema, table = schema or result.relation.schema, table or f"{result.relation.table[:50]}_merged"
+    check_name("table", table)
+    if not may_create(session, schema):
+        raise ChimatchError(
+            f'cannot create the merged table "{table}" in schema "{schema}"',
+            hint='Set output to "schema.table", with a schema where you may create tables.',
+            sqlstate=DENIED,
+        )
     wanted = [*(f"{name}_id" for name in result.catalogues), *_KEPT]
     columns = [column for column in result.relation.columns if column.name in wanted]
     keys = {
@@ -37,8 +45,10 @@ def merge(
         "error": "ellipse(err_major_arcsec, err_minor_arcsec, err_pa_deg)",
     }
     keys |= {"epoch": "epoch"} if any(column.name == "epoch" for column in columns) else {}
+    keys |= {"footprint": footprint} if (footprint := result.run["settings"]["footprint"]) else {}
     target, origin = identifier(schema, table), f'Objects of the chimatch result "{match}", run '
-    comment = f"{origin}{result.run['id']}."
+    # A run's id alone could be that of an earlier run: they start again after DROP EXTENSION.
+    comment = f"{origin}{result.run['id']} ({result.run['digest']})."
     existing = relations.find(session, schema, table)
     found = existing and value(session, "SELECT obj_description($1::bigint::oid, 'pg_class')", existing.oid)
     if existing is not None and not (existing.owned and (found or "").startswith(origin)):
@@ -73,6 +83,7 @@ def _create(session: Session, target: str, columns: list[Column]) -> None:
             sqlstate=NOT_READY,
         )
     session.query(f"CREATE TABLE {target} ({', '.join(f'{identifier(c.name)} {c.type}' for c in columns)})")
+    session.query(f"ALTER TABLE {target} ADD PRIMARY KEY (id)")
     session.query(f'CREATE INDEX ON {target} (q3c_ang2ipix(ra, "dec"))')
     for column in columns:
         describe(session, target, column)

@@ -4,12 +4,13 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from chimatch_kernel.problems import ChimatchError
+from chimatch_kernel.problems import EXISTS, ChimatchError
 
 from . import inspecting, merged, publishing, registry, upkeep
 from .chance_check import check_chance as shift_and_count
 from .history import Record, ending, run_row
 from .largest_error import largest_error
+from .match import check_name
 from .run import run_match, settings_of
 from .session import value
 from .spi import SpiHost, SpiSession
@@ -64,7 +65,7 @@ def _register(
     session.query(
         "UPDATE chimatch._catalogues SET largest_error = $2::text::jsonb WHERE name = $1::text",
         name,
-        json.dumps(largest),
+        json.dumps(largest if largest["writes"] else None),
     )
     _tell(session, notes, warnings)
 
@@ -77,6 +78,7 @@ def define(
     schema: str | None,
     settings: Any,
 ) -> None:
+    check_name("match", name)
     match = registry.new_match(
         name, catalogues or [], registry.result_name(session, name, output, schema), settings
     )
@@ -87,7 +89,17 @@ def define(
 
 def merge(session: SpiSession, match: str, name: str, output: str | None, schema: str | None) -> None:
     place = (None, None) if output is None else registry.result_name(session, name, output, schema)
-    _register(session, name, *merged.merge(session, match, *place), index=True)
+    check_name("catalogue", name, "_id")
+    schema, table, keys = merged.merge(session, match, *place)
+    if session.query("SELECT name FROM chimatch._catalogues WHERE name = $1::text", name):
+        taken = registry.catalogue_named(session, name)
+        if (taken.schema, taken.table) != (schema, table):
+            raise ChimatchError(
+                f'catalogue "{name}" already stands for {taken.schema}.{taken.table}',
+                hint="Choose another name, or unregister that catalogue.",
+                sqlstate=EXISTS,
+            )
+    _register(session, name, schema, table, keys, index=True)
 
 
 def check_chance(
@@ -115,6 +127,8 @@ def run(session: SpiSession, name: str, force: bool, tile_size: int | None) -> N
             host.checkpoint()
             raise
         host.checkpoint()
+        # In a transaction block the run is not over until the caller commits.
+        registry.lock(session, name, for_session=False)
     finally:
         registry.unlock(session, name)
     finished = run_row(session, record.id)

@@ -10,6 +10,7 @@ from . import publishing, relations
 from .catalogue_keys import resolve
 from .inputs import Definition
 from .match import Match, check_name, checked_settings
+from .nearby import can_probe
 from .selection import Selection
 from .session import Session, identifier, sqlstate_of, value
 
@@ -45,10 +46,15 @@ def resolved(
 def index_statement(session: Session, selection: Selection) -> str | None:
     """The statement that would give the table its q3c index, if it lacks one and can have one."""
     relation, catalogue = selection.relation, selection.catalogue
-    if relation.kind not in "rpm" or relations.has_q3c_index(session, relation, catalogue.ra, catalogue.dec):
+    tables = relations.lacking_q3c_index(session, relation, catalogue.ra, catalogue.dec)
+    # A partial index is enough where the catalogue's own conditions imply its predicate.
+    if not tables or (catalogue.where and can_probe(session, selection)):
         return None
     q3c = value(session, "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'q3c'")
-    return f"CREATE INDEX ON {relation.sql} ({q3c}.q3c_ang2ipix({selection.position}))"
+    return "; ".join(
+        f"CREATE INDEX ON {table} ({q3c}.q3c_ang2ipix({selection.position}))"
+        for table in ([relation.sql] if relation.kind == "p" else tables)
+    )
 
 
 def index_warning(selection: Selection, statement: str) -> str:
@@ -90,6 +96,7 @@ def _upsert(session: Session, kind: str, name: str, documents: dict[str, str | N
 
 
 def row_of(session: Session, kind: str, name: str, to_change: bool = False) -> dict[str, Any]:
+    check_name(kind, name)
     row = value(
         session,
         f"""SELECT (to_jsonb(r) || jsonb_build_object('mine', chimatch._acts_for(owner), 'me', current_user))::text

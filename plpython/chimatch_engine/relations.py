@@ -11,6 +11,7 @@ from .columns import column_from_comment
 from .session import Session, identifier, value
 
 UNKNOWN_TABLE = "42P01"
+_WRONG_KIND = "42809"
 
 # The table with all of its partitions and inheritors.
 FAMILY = """(WITH RECURSIVE family(oid) AS (
@@ -79,7 +80,13 @@ def find(session: Session, schema: str, table: str) -> Relation | None:
 
 def readable(session: Session, catalogue: str, schema: str, table: str) -> Relation:
     relation = find(session, schema, table)
-    if relation is None or relation.kind not in "rpmvf":
+    if relation is not None and relation.kind not in "rpmvf":
+        raise ChimatchError(
+            f'{relation} is not a table or a view, so it cannot be catalogue "{catalogue}"',
+            hint="Give the name of the table itself.",
+            sqlstate=_WRONG_KIND,
+        )
+    if relation is None:
         raise ChimatchError(
             f'catalogue "{catalogue}" needs the table {schema}.{table}, which does not exist',
             hint="If it was renamed, register the catalogue again.",
@@ -107,19 +114,18 @@ def plan_of(session: Session, query: str) -> dict[str, Any]:
     return dict((json.loads(plan) if isinstance(plan, str) else plan)[0]["Plan"])
 
 
-def has_q3c_index(session: Session, relation: Relation, ra: str, dec: str) -> bool:
-    """Whether the table, or every partition, has a valid index that starts with q3c_ang2ipix(ra, dec)."""
-    return bool(
-        value(
-            session,
-            f"""SELECT coalesce(bool_and(EXISTS (
-                    SELECT FROM pg_index i
-                    WHERE i.indrelid = c.oid AND i.indisvalid
-                      AND translate(replace(pg_get_indexdef(i.indexrelid, 1, true), '::double precision', ''), '()', '')
-                          = translate(format('q3c_ang2ipix%I, %I', $2::text, $3::text), '()', ''))), true)
-                FROM {FAMILY} c WHERE c.relkind <> 'p'""",
-            relation.oid,
-            ra,
-            dec,
-        )
+def lacking_q3c_index(session: Session, relation: Relation, ra: str, dec: str) -> list[str]:
+    """The table, or those of its parts, that could have a whole index on q3c_ang2ipix(ra, dec) and have none."""
+    rows = session.query(
+        f"""SELECT n.nspname::text AS schema, c.relname::text AS name
+            FROM {FAMILY} c JOIN pg_namespace n ON n.oid = c.relnamespace
+            WHERE c.relkind IN ('r', 'm') AND NOT EXISTS (
+                SELECT FROM pg_index i
+                WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL
+                  AND pg_index_column_has_property(i.indexrelid, 1, 'orderable')
+                  AND translate(replace(pg_get_indexdef(i.indexrelid, 1, true), '::double precision', ''), '()', '')
+                      = translate(format('q3c_ang2ipix%I, %I', $2::text, $3::text), '()', ''))
+            ORDER BY 1, 2""",
+        *(relation.oid, ra, dec),
     )
+    return [identifier(row["schema"], row["name"]) for row in rows]

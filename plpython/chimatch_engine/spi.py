@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from chimatch_kernel import interrupts
@@ -36,18 +37,28 @@ def _type_of(parameter: Any) -> str:
     )
 
 
+def _plan(plpy: Any, statement: str, *types: str) -> Any:
+    return plpy.prepare(statement, types)
+
+
+_kept_plan = lru_cache(maxsize=32)(_plan)
+
+
 class SpiSession:
     def __init__(self, plpy: Any, stable: bool = False) -> None:
         self.plpy = plpy
         self.settings: dict[str, str] = {}
         self._stable = stable
+        # A lookup may be called for every row. A run's tables grow too fast for a plan to stay good.
+        self._keeps_plans = stable
 
     def query(self, statement: str, *parameters: Any) -> list[Row]:
         if self._stable and not statement.startswith("SELECT"):
             return self.within(False, lambda: self.query(statement, *parameters))
         if not parameters:
             return list(self.plpy.execute(statement))
-        return list(self.plpy.execute(self.plpy.prepare(statement, [*map(_type_of, parameters)]), parameters))
+        prepare = _kept_plan if self._keeps_plans else _plan
+        return list(self.plpy.execute(prepare(self.plpy, statement, *map(_type_of, parameters)), parameters))
 
     def insert(self, table: str, columns: list[Column], batches: Iterable[Table]) -> None:
         insert_as_text(self, table, columns, batches)

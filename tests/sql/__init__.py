@@ -1,0 +1,1 @@
+"""The extension, as it is used from psql."""
