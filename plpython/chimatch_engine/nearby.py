@@ -20,14 +20,14 @@ _MARGIN_ARCSEC = 0.001
 
 
 def _probe_query(selection: Selection, discs: Table) -> str:
-    radius_deg = (discs["radius"] * 1.001 + _MARGIN_ARCSEC) / 3600
-    arrays = ", ".join(
-        f"{literal(array_literal(a))}::float8[]" for a in (discs["ra"], discs["dec"], radius_deg)
-    )
+    # The radius is a constant: with one that varies by row, q3c 2.0 misjudges the join now and then, and the
+    # planner scans the table for every probe.
+    radius_deg = (float(discs["radius"].max(initial=0)) * 1.001 + _MARGIN_ARCSEC) / 3600
+    arrays = ", ".join(f"{literal(array_literal(discs[axis]))}::float8[]" for axis in ("ra", "dec"))
     columns = ", ".join(selection.column(name) for name in selection.columns)
-    near = f"q3c_join(chimatch_probe.chimatch_ra, chimatch_probe.chimatch_dec, {selection.position}, chimatch_probe.chimatch_radius)"
+    near = f"q3c_join(chimatch_ra, chimatch_dec, {selection.position}, {radius_deg!r}::float8)"
     return f"""SELECT {selection.packed()}
-               FROM unnest({arrays}) AS chimatch_probe(chimatch_ra, chimatch_dec, chimatch_radius),
+               FROM unnest({arrays}) AS probes(chimatch_ra, chimatch_dec),
                     LATERAL (SELECT {columns} {selection.source(near)} OFFSET 0) AS found"""
 
 
@@ -38,7 +38,7 @@ def can_probe(session: Session, selection: Selection) -> bool:
 
 
 def probe(session: Session, selection: Selection, discs: Table) -> Table:
-    """The rows in the discs (`ra`, `dec`, `radius` in arcsec), once for each disc."""
+    """The rows within the largest `radius` (arcsec) of each `ra`, `dec`, once for each of those."""
     return selection.unpacked(session.query(_probe_query(selection, discs))[0])
 
 
@@ -72,12 +72,18 @@ def _scan_task(place: Workplace, context: tuple[Scan, Table], chunk: int) -> Tab
     return take(rows, placed[in_discs(Frame.at(ra[placed], dec[placed]), np.zeros(len(placed)), discs)])
 
 
+def _of_like_radius(discs: Table) -> list[Table]:
+    """The discs in tasks, each in the order of the sky, since neighbouring probes share pages of the index."""
+    discs = take(discs, np.lexsort([discs["ra"], np.floor(discs["dec"] * 4)]))
+    ranks = np.floor(2 * np.log2(discs["radius"] + _MARGIN_ARCSEC))
+    alike = [take(discs, ranks == rank) for rank in sorted(set(ranks.tolist()))]
+    return [take(some, rows) for some in alike for rows in slices(length(some), _PROBES_IN_A_TASK)]
+
+
 def rows_near(host: Host, scan: Scan, discs: Table) -> Table:
     selection = scan.selection
     if can_probe(host.session, selection):
-        # Neighbouring probes share pages of the index.
-        discs = take(discs, np.lexsort([discs["ra"], np.floor(discs["dec"] * 4)]))
-        parts = [take(discs, rows) for rows in slices(length(discs), _PROBES_IN_A_TASK)] or [discs]
+        parts = _of_like_radius(discs) or [discs]
         found = perform_all(host, Step("probe", _probe_task, selection), parts)
     else:
         found = perform_all(host, Step("probe", _scan_task, (scan, discs)), range(len(scan.chunks)))

@@ -107,6 +107,10 @@ def warnings_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[s
             warnings.append(
                 f"{name}: no source takes part. Check the footprint and the position and error columns."
             )
+        if undated := totals.sum(f"undated/{c}"):
+            warnings.append(
+                f"{name}: {undated:,.0f} of its sources have no usable epoch, so no motion is applied to them."
+            )
         warnings += _repeats(name, totals.tally(f"repeats/{c}"))
     unreal = [label((s,), match.catalogues) for s, own in priors.items() if own.floored and not plan.cells]
     if unreal:

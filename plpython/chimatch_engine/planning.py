@@ -62,7 +62,7 @@ def make_plan(
     margin = (match.max_speed_mas_yr or 0.0) * (epochs[1] - epochs[0]) / 1000
     detours: Table = {}
     if inputs.moving:
-        facts["epochs"] = [middle(s["epoch"]) if length(s) else epochs[0] for s in samples]
+        facts["epochs"] = [middle(np.append(s["epoch"][np.isfinite(s["epoch"])], epochs[0])) for s in samples]
         bounds = [
             Bounds.of(s, r, False, probing.may_probe(inputs)) for s, r in zip(surveys, rows, strict=True)
         ]

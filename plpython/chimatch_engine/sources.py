@@ -20,11 +20,10 @@ REASONS = (
     "missing id",
     "missing or impossible position",
     "missing or impossible error",
-    "missing or impossible epoch",
     "impossible proper motion",
     "outside the footprint",
 )
-USED, NO_KEY, BAD_POSITION, BAD_ERROR, BAD_EPOCH, BAD_MOTION, OUTSIDE = range(len(REASONS))
+USED, NO_KEY, BAD_POSITION, BAD_ERROR, BAD_MOTION, OUTSIDE = range(len(REASONS))
 
 
 def argument(rows: Table, given: Argument) -> Floats:
@@ -62,7 +61,6 @@ def sources_of(selection: Selection, rows: Table, scatter_mas_yr: float = 0.0) -
         for given in selection.motion_arguments():
             if given is not None:
                 reasons[np.abs(argument(rows, given)) > _FASTEST_MAS_YR] = BAD_MOTION
-        reasons[np.isnan(sources["epoch"])] = BAD_EPOCH
     reasons[~usable] = BAD_ERROR
     reasons[~is_position(ra, dec)] = BAD_POSITION
     reasons[ra == NO_ID] = NO_KEY

@@ -17,7 +17,7 @@ from chimatch_kernel.tallies import dense, tally
 from .pieces import Shelf, nested, unnested
 from .plan import Plan
 from .probing import counting_order
-from .tasks import Totals, Workplace
+from .tasks import Totals, Workplace, one_number
 
 CHI_BINS = 40
 
@@ -143,6 +143,8 @@ def _source_statistics(staged: Staged, catalogue: int, all_sources: Table) -> Ta
     if not plan.one_region:
         weights = np.where(zones | group != group, 1.0, 1e-9) * (1.0 if weights is None else weights)
     answer[f"errors/{group}"] = summarise(sources, weights)
+    if (epochs := sources.get("epoch", sources.get("year"))) is not None:
+        answer[f"undated/{catalogue}"] = one_number(np.isnan(epochs).sum())
     if "pm_root_xu" in sources:
         from chimatch_kernel.motion import moved
 

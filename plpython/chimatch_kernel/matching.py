@@ -78,12 +78,12 @@ def pair_radius_arcsec(major_arcsec: float, other_major_arcsec: float, k: float)
 def search_radii_arcsec(catalogues: list[Table], k: float) -> list[Floats]:
     """Radii for `close_pairs` that lose no pair with χ ≤ k."""
     radii = [error_reach_arcsec(sources, k) for sources in catalogues]
-    epochs = [sources["epoch"] for sources in catalogues if "epoch" in sources and length(sources)]
-    if not epochs:
+    epochs = np.concatenate([sources.get("epoch", np.zeros(0)) for sources in catalogues])
+    if not np.isfinite(epochs).any():
         return radii
     from .motion import travel_arcsec
 
-    first, last = min(float(e.min()) for e in epochs), max(float(e.max()) for e in epochs)
+    first, last = float(np.nanmin(epochs)), float(np.nanmax(epochs))
     # Travel adds to the errors linearly, and a sum is at most √2 times its quadrature sum.
     return [
         np.sqrt(2) * (r + travel_arcsec(s, first, last, k)) for r, s in zip(radii, catalogues, strict=True)

@@ -84,6 +84,15 @@ def test_motions_without_every_epoch_are_not_used_and_the_run_says_so(db, dsn):
     assert 'give "b" an "epoch"' in run_sky(dsn, sky, "ab", {"a": MEASURED["a"]})["warnings"][0]
 
 
+def test_a_source_without_an_epoch_is_compared_where_it_stands(db, dsn):
+    sky = moving_sky(20, 80, count=200)
+    load_sky(db, sky)
+    db.execute("UPDATE b SET mjd = NULL, ra = a.ra, dec = a.dec FROM a WHERE a.id = b.id AND b.id <= 3")
+    assert "b: 3 of its sources have no usable epoch" in run_sky(dsn, sky, "ab", MEASURED)["warnings"][-1]
+    rows = rows_by_ids(db, "ab")
+    assert [rows[i, i]["chi"] for i in range(3)] == pytest.approx([0, 0, 0], abs=1e-6)
+
+
 @pytest.mark.parametrize("dec_deg", [0, 90])
 def test_fitted_motion_finds_the_stars_that_fail_as_still_objects(db, dsn, dec_deg):
     sky = moving_sky(dec_deg, 400)
