@@ -1,4 +1,4 @@
-"""The SQL functions that compute on their arguments alone. A source is a dict with the fields of its SQL type."""
+"""The SQL functions that compute on their arguments alone. A source is a dict of its SQL fields."""
 
 import math
 from typing import Any
@@ -54,7 +54,8 @@ def member(source: Source | None) -> Table:
         raise _not_flat()
     if source is None or None in source.values():
         raise NullInputError
-    ra, dec, major, minor, angle = [np.float64(source[field]) for field in _FIELDS]
+    scalars: list[Any] = [np.float64(source[field]) for field in _FIELDS]
+    ra, dec, major, minor, angle = scalars
     _check_position(ra, dec)
     if not (0 < minor < 1e100 and 0 < major < 1e100 and 1e-7 < minor / major < 1e7 and math.isfinite(angle)):
         raise ChimatchError(
@@ -219,7 +220,7 @@ def posteriors_from_sources(sources: list[Source | None], densities: list[Any]) 
     if len(logs) != (1 << len(tables)) - 1:
         raise ChimatchError(
             f"{len(tables)} sources need {(1 << len(tables)) - 1} densities, not {len(logs)}",
-            hint="Give objects per square degree for each row of chimatch.groups: a, b, a+b, c, a+c and so on.",
+            hint="Give objects per square degree for each row of chimatch.groups: a, b, a+b, c and so on.",
         )
     evidences = group_evidences([as_arrays(table) for table in tables])
     factors = {g: log - math.log(ARCSEC2_PER_DEG2) + evidences.get(g, 0.0) for g, log in enumerate(logs, 1)}

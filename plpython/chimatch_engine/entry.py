@@ -1,6 +1,6 @@
 """Where PL/Python enters the engine.
 
-A failure comes back as a value, which PL/pgSQL then raises: an error raised from Python would carry a traceback.
+A failure comes back as a value, which PL/pgSQL then raises: an error from Python would carry a traceback.
 """
 
 import json
@@ -29,7 +29,7 @@ def _problem(error: Exception) -> dict[str, Any]:
         _, detail, hint, *_ = error.spidata
         sqlstate = getattr(error, "sqlstate", "XX000")
         if sqlstate == DENIED and hint is None:
-            hint = "chimatch has only your own rights. Ask the owner to grant each table and column that it uses."
+            hint = "chimatch has only your own rights. Ask for a grant on each table and column it uses."
         return {
             "sqlstate": sqlstate,
             "message": str(error),

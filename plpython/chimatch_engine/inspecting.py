@@ -54,8 +54,10 @@ def explain(session: Session, match: str, catalogue: str, id: str) -> list[dict[
     try:
         with session.transaction():
             tuples = session.query(
-                f"""SELECT ARRAY[{ids}] AS ids, chi, posteriors, p_same, best_hypothesis, p_best, {p_object} AS p_object
-                    FROM {result.relation.sql} WHERE {own} = {literal(id)} ORDER BY n_sources DESC, p_same DESC, 1"""
+                f"""SELECT ARRAY[{ids}] AS ids, chi, posteriors, p_same, best_hypothesis, p_best,
+                           {p_object} AS p_object
+                    FROM {result.relation.sql} WHERE {own} = {literal(id)}
+                    ORDER BY n_sources DESC, p_same DESC, 1"""
             )
     except Exception as error:
         if not (sqlstate_of(error) or "").startswith("22"):
@@ -100,7 +102,7 @@ def _hypotheses(
 
 
 def _ranked(result: Published, catalogues: list[str] | None, probability: str | None) -> tuple[str, float]:
-    """A query for the probabilities `p` of one sub-match's rows, and the share of real tuples that were accepted."""
+    """A query for the probabilities `p` of a sub-match's rows, and the share of real tuples accepted."""
     settings = result.run["settings"]
     wanted = {result.id_column(name) for name in catalogues or result.catalogues}
     known = [c.name for c in result.relation.columns if c.name.startswith(("p_same", "p_object"))]
@@ -112,7 +114,8 @@ def _ranked(result: Published, catalogues: list[str] | None, probability: str | 
             sqlstate=UNKNOWN_COLUMN,
         )
     tests = " AND ".join(f"{column} IS NOT NULL" for column in sorted(wanted))
-    query = f"SELECT {identifier(probability)} AS p FROM {result.relation.sql} WHERE n_sources = {len(wanted)} AND {tests}"
+    query = f"""SELECT {identifier(probability)} AS p FROM {result.relation.sql}
+                WHERE n_sources = {len(wanted)} AND {tests}"""
     left = [
         pair["completeness"]
         for pair in (result.run["calibration"] or {}).get("pairs", [])
@@ -130,7 +133,8 @@ def purity(
     return session.query(
         f"""SELECT $1::float8 AS cut, count(*) FILTER (WHERE p >= $1::float8) AS tuples,
                    avg(p) FILTER (WHERE p >= $1::float8) AS purity,
-                   $2::float8 * coalesce(sum(p) FILTER (WHERE p >= $1::float8), 0) / nullif(sum(p), 0) AS completeness
+                   $2::float8 * coalesce(sum(p) FILTER (WHERE p >= $1::float8), 0)
+                       / nullif(sum(p), 0) AS completeness
             FROM ({query}) AS ranked""",
         *(float(cut), accepted),
     )
@@ -144,7 +148,8 @@ def cut_for_purity(
         raise ChimatchError(f"purity cannot be {wanted}", hint="Give a value from 0 to 1, such as 0.9.")
     query, _ = _ranked(Published.of(session, match), catalogues, probability)
     cut = session.query(
-        f"""SELECT min(p) AS cut FROM (SELECT p, avg(p) OVER (ORDER BY p DESC) AS purity FROM ({query}) AS ranked) AS cuts
+        f"""SELECT min(p) AS cut
+            FROM (SELECT p, avg(p) OVER (ORDER BY p DESC) AS purity FROM ({query}) AS ranked) AS cuts
             WHERE purity >= $1::float8""",
         float(wanted),
     )[0]["cut"]

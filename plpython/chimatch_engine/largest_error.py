@@ -8,11 +8,20 @@ from .outliers import largest_error_arcsec
 from .selection import Selection
 from .session import Session, value
 from .sources import MAX_ERROR_ARCSEC, sources_of
+from .spi import SpiSession
 from .survey import reach_terms
 
 # The write counters of other sessions arrive a few seconds late, so a table this small is always measured.
 _FEWEST_BLOCKS_TO_REMEMBER = 200
 _remembered: dict[str, dict[str, Any]] = {}
+_COUNTERS = f"""
+    SELECT string_agg(concat_ws(' ', pg_relation_filenode(oid), pg_relation_size(oid),
+                      pg_stat_get_tuples_inserted(oid) + pg_stat_get_xact_tuples_inserted(oid),
+                      pg_stat_get_tuples_updated(oid) + pg_stat_get_xact_tuples_updated(oid)),
+                      ',' ORDER BY oid)
+    FROM {relations.FAMILY} c""".lstrip()
+_FIXED_SNAPSHOT = """SELECT CASE current_setting('transaction_isolation') WHEN 'read committed' THEN ''
+                            ELSE ' at ' || pg_current_snapshot()::text END"""
 
 
 def _writes(session: Session, selection: Selection) -> str | None:
@@ -23,25 +32,23 @@ def _writes(session: Session, selection: Selection) -> str | None:
     # Under row security the largest error depends on who asks, and tells of rows that others may not see.
     if value(session, "SELECT relrowsecurity FROM pg_class WHERE oid = $1::bigint::oid", relation.oid):
         return None
-    return str(
-        value(
-            session,
-            f"""SELECT string_agg(concat_ws(' ', pg_relation_filenode(oid), pg_relation_size(oid),
-                           pg_stat_get_tuples_inserted(oid) + pg_stat_get_xact_tuples_inserted(oid),
-                           pg_stat_get_tuples_updated(oid) + pg_stat_get_xact_tuples_updated(oid)), ',' ORDER BY oid)
-                FROM {relations.FAMILY} c""",
-            relation.oid,
-        )
-    )
+    # A transaction would otherwise keep the counters that it first saw.
+    session.query("SELECT pg_stat_clear_snapshot()")
+    return str(value(session, _COUNTERS, relation.oid))
 
 
-def largest_error(session: Session, selection: Selection, stored: dict[str, Any] | None) -> dict[str, Any]:
-    """`arcsec` and the `writes` that it holds for: as stored, as this session last found it, or from a scan."""
+def largest_error(session: SpiSession, selection: Selection, stored: Any) -> dict[str, Any]:
+    """`arcsec` and the `writes` that it holds for: as stored, as last found here, or from a scan."""
     writes, key = _writes(session, selection), repr((selection.relation.oid, selection.catalogue))
+    if writes is None:
+        return {"writes": None, "arcsec": min(_measure(session, selection), MAX_ERROR_ARCSEC)}
+    # A scan holds for the counters only if its snapshot is newer than they are, and else for itself alone.
+    seen = writes + value(session, _FIXED_SNAPSHOT)
     for known in (stored, _remembered.get(key)):
-        if writes is not None and isinstance(known, dict) and known.get("writes") == writes:
+        if isinstance(known, dict) and known.get("writes") in (writes, seen):
             return known
-    _remembered[key] = {"writes": writes, "arcsec": min(_measure(session, selection), MAX_ERROR_ARCSEC)}
+    largest = session.within(False, lambda: _measure(session, selection))
+    _remembered[key] = {"writes": seen, "arcsec": min(largest, MAX_ERROR_ARCSEC)}
     return _remembered[key]
 
 

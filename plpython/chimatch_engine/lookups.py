@@ -24,6 +24,7 @@ from .nearby import probe
 from .selection import ids_as_text
 from .session import Session
 from .sources import BAD_MOTION, NO_KEY, REASONS, USED, sources_of
+from .spi import SpiSession
 
 _MOST_HELD = 5_000_000
 _SOURCES_AT_ONCE = 1_000_000
@@ -64,20 +65,24 @@ def pairs(
     held = next(_sources(session, inputs, small, scans[small], _MOST_HELD))
     if length(held) > _MOST_HELD:
         raise ChimatchError(
-            f'"{left}" and "{right}" are both too large for chimatch.pairs, which holds up to {_MOST_HELD:,} sources',
+            f'"{left}" and "{right}" both have over {_MOST_HELD:,} sources, too many for chimatch.pairs',
             hint="Give a region, or define a match and CALL chimatch.run.",
             sqlstate=LIMIT,
         )
     for passing in _sources(session, inputs, large, scans[large], max(_SOURCES_AT_ONCE, length(held))):
         both = [held, passing] if small == 0 else [passing, held]
-        for found in accepted_pairs(*both, threshold(2, gamma)):
+        for found in accepted_pairs(both[0], both[1], threshold(2, gamma)):
             for rows in slices(length(found), _ROWS_AT_ONCE):
                 ids = [s.get("id", s["key"])[found["rows"][rows, side]] for side, s in enumerate(both)]
                 yield [*ids, found["separation_arcsec"][rows], np.sqrt(found["chi2"][rows])]
 
 
 def candidates(
-    session: Session, catalogue: str, source: adhoc.Source, completeness: Any, max_error_arcsec: float | None
+    session: SpiSession,
+    catalogue: str,
+    source: adhoc.Source,
+    completeness: Any,
+    max_error_arcsec: float | None,
 ) -> Iterator[list[Array]]:
     k, target = threshold(2, check_completeness(completeness)), adhoc.as_arrays(adhoc.member(source))
     row = registry.row_of(session, "catalogue", catalogue)

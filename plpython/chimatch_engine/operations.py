@@ -36,7 +36,8 @@ def register(
         raise ChimatchError(
             f"other_keys cannot be {other_keys!r}", hint="""Write, say, '{"ra_pmra_corr": "rho"}'."""
         )
-    named = "SELECT ARRAY[n.nspname, c.relname]::text[] FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace"
+    named = """SELECT ARRAY[n.nspname, c.relname]::text[]
+               FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace"""
     relation = value(session, f"{named} WHERE c.oid = $1::bigint::oid", oid or 0)
     if relation is None:
         raise ChimatchError(f'catalogue "{name}" needs a table', hint="Give its name, as in 'xray.xmm'.")
@@ -51,7 +52,8 @@ def _register(
     registry.store_catalogue(session, name, registry.definition_of(selection))
     # A registration by hand overrides what the caller's jobs said of this name.
     session.query(
-        """UPDATE chimatch._matches SET pinned = pinned - $1::text WHERE owner = current_user AND pinned ? $1::text""",
+        """UPDATE chimatch._matches SET pinned = pinned - $1::text
+           WHERE owner = current_user AND pinned ? $1::text""",
         name,
     )
     if statement := registry.index_statement(session, selection):

@@ -59,8 +59,8 @@ def index_statement(session: Session, selection: Selection) -> str | None:
 
 def index_warning(selection: Selection, statement: str) -> str:
     return (
-        f"{selection.name}: {selection.relation} has no q3c index, so lookups, anchors and small footprints must "
-        f"scan all of it. Its owner can add one: {statement};"
+        f"{selection.name}: {selection.relation} has no q3c index, so lookups, anchors and small footprints "
+        f"must scan all of it. Its owner can add one: {statement};"
     )
 
 
@@ -99,7 +99,8 @@ def row_of(session: Session, kind: str, name: str, to_change: bool = False) -> d
     check_name(kind, name)
     row = value(
         session,
-        f"""SELECT (to_jsonb(r) || jsonb_build_object('mine', chimatch._acts_for(owner), 'me', current_user))::text
+        f"""SELECT (to_jsonb(r)
+                    || jsonb_build_object('mine', chimatch._acts_for(owner), 'me', current_user))::text
             FROM {_TABLES[kind]} r WHERE name = $1::text""",
         name,
     )
@@ -159,7 +160,7 @@ def name_parts(session: Session, key: str, text: object) -> list[str]:
     if len(parts) not in (1, 2):
         raise ChimatchError(
             f"{key} must be the name of a table, not {text!r}",
-            hint='Write table or schema.table, with double quotes around unusual names: "My Schema"."My table".',
+            hint='Write table or schema.table, with unusual names in double quotes: "My Schema"."My table".',
         )
     return list(parts)
 
@@ -225,7 +226,7 @@ def load_match(session: Session, name: str) -> tuple[Match, list[Definition]]:
     if row["owner"] != row["me"]:
         raise ChimatchError(
             f'match "{name}" belongs to role "{row["owner"]}"',
-            hint=f"Only that role may run it: SET ROLE {identifier(row['owner'])}, or define a match of your own.",
+            hint=f"Only that role may run it: SET ROLE {identifier(row['owner'])}, or define your own match.",
             sqlstate=DENIED,
         )
     match, definitions = match_of(row), []
@@ -236,7 +237,8 @@ def load_match(session: Session, name: str) -> tuple[Match, list[Definition]]:
         registered = row_of(session, "catalogue", catalogue)
         if registered["owner"] not in (row["me"], row["definition"]["owners"].get(catalogue)):
             raise ChimatchError(
-                f'catalogue "{catalogue}" has passed to role "{registered["owner"]}" since match "{name}" was defined',
+                f'catalogue "{catalogue}" has passed to role "{registered["owner"]}" '
+                f'since match "{name}" was defined',
                 hint="If you trust that role, define the match again.",
                 sqlstate=DENIED,
             )

@@ -43,7 +43,8 @@ class Relation:
 def find(session: Session, schema: str, table: str) -> Relation | None:
     found = session.query(
         """SELECT c.oid::bigint AS oid, c.relkind::text AS kind, pg_has_role(c.relowner, 'USAGE') AS owned,
-                  has_schema_privilege(n.oid, 'USAGE') AND has_any_column_privilege(c.oid, 'SELECT') AS readable,
+                  has_schema_privilege(n.oid, 'USAGE')
+                      AND has_any_column_privilege(c.oid, 'SELECT') AS readable,
                   has_table_privilege(c.oid, 'SELECT') AS whole
            FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
            WHERE n.nspname = $1::text AND c.relname = $2::text""",
@@ -55,7 +56,8 @@ def find(session: Session, schema: str, table: str) -> Relation | None:
     row = found[0]
     # A domain gives way to its base type: a result's id column must be able to hold nulls.
     attributes = session.query(
-        """SELECT a.attname::text AS name, a.attnum AS number, col_description(a.attrelid, a.attnum) AS comment,
+        """SELECT a.attname::text AS name, a.attnum AS number,
+                  col_description(a.attrelid, a.attnum) AS comment,
                   CASE t.typtype WHEN 'd' THEN format_type(t.typbasetype, t.typtypmod)
                                  ELSE format_type(a.atttypid, a.atttypmod) END AS type
            FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
@@ -115,7 +117,7 @@ def plan_of(session: Session, query: str) -> dict[str, Any]:
 
 
 def lacking_q3c_index(session: Session, relation: Relation, ra: str, dec: str) -> list[str]:
-    """The table, or those of its parts, that could have a whole index on q3c_ang2ipix(ra, dec) and have none."""
+    """The table, or those of its parts, that could have a whole q3c index on these columns and have none."""
     rows = session.query(
         f"""SELECT n.nspname::text AS schema, c.relname::text AS name
             FROM {FAMILY} c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -123,7 +125,8 @@ def lacking_q3c_index(session: Session, relation: Relation, ra: str, dec: str) -
                 SELECT FROM pg_index i
                 WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL
                   AND pg_index_column_has_property(i.indexrelid, 1, 'orderable')
-                  AND translate(replace(pg_get_indexdef(i.indexrelid, 1, true), '::double precision', ''), '()', '')
+                  AND translate(replace(pg_get_indexdef(i.indexrelid, 1, true), '::double precision', ''),
+                                '()', '')
                       = translate(format('q3c_ang2ipix%I, %I', $2::text, $3::text), '()', ''))
             ORDER BY 1, 2""",
         *(relation.oid, ra, dec),

@@ -40,13 +40,16 @@ def test_a_restored_database_is_whole_and_runs_again(server, dsn, db, two_roles,
 def test_an_ordinary_role_dumps_its_own_work_with_row_security_enabled(server, dsn, db, two_roles):
     db.execute("CREATE SCHEMA AUTHORIZATION ann; SET ROLE ann")
     db.execute(
-        "CREATE TABLE t (id, ra, dec) AS VALUES (1, 2.0, 3.0); SELECT chimatch.register('of_ann', 't', 'circle(1)')"
+        """CREATE TABLE t (id, ra, dec) AS VALUES (1, 2.0, 3.0);
+           SELECT chimatch.register('of_ann', 't', 'circle(1)')"""
     )
     assert "row-level security" in program(server, "pg_dump", "--role=ann", dsn).stderr
     done = program(server, "pg_dump", "--role=ann", "--enable-row-security", dsn)
     assert (done.returncode, "of_ann" in done.stdout) == (0, True), done.stderr
     done = program(server, "pg_dump", "--role=ann", "--exclude-table-data=chimatch._*", dsn)
     assert (done.returncode, "of_ann" in done.stdout) == (0, False), done.stderr
+    db.execute("RESET ROLE; CREATE ROLE backup BYPASSRLS IN ROLE pg_read_all_data")
+    assert "of_ann" in program(server, "pg_dump", "--role=backup", dsn, check=True).stdout
 
 
 def test_dropping_the_extension_leaves_catalogues_and_results(db):

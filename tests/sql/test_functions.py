@@ -53,7 +53,8 @@ def test_the_reference_values_hold_through_sql(tx):
         sources = ", ".join(f"chimatch.ellipse{tuple(member)}" for member in case["members"])
         (found,) = rows(
             tx,
-            f"""SELECT chimatch.chi({sources}), err_major_arcsec, err_minor_arcsec, chimatch.evidence({sources})
+            f"""SELECT chimatch.chi({sources}), err_major_arcsec, err_minor_arcsec,
+                       chimatch.evidence({sources})
                 FROM chimatch.mean_position({sources})""",
         )
         keys = ("chi", "merged_major_arcsec", "merged_minor_arcsec", "evidence")
@@ -189,7 +190,8 @@ def test_own_likelihoods_are_folded_in(shared_db, weights):
 def test_a_fitted_motion_is_the_least_squares_line(tx):
     years, north_mas = np.array([1990, 2000, 2015, 2020]), np.array([0, 1100, 2450, 3020])
     sources = ", ".join(f"chimatch.circle(50, {10 + mas / 3.6e6}, 0.05)" for mas in north_mas.tolist())
-    query = f"SELECT pmra, pmdec, dec, chi2, covariance FROM chimatch.fit_motion(ARRAY[{sources}], %s::float8[], 2000)"
+    query = f"""SELECT pmra, pmdec, dec, chi2, covariance
+                FROM chimatch.fit_motion(ARRAY[{sources}], %s::float8[], 2000)"""
     ((pmra, pmdec, dec, chi2, covariance),) = rows(tx, query, years.tolist())
     line, spread = np.polyfit(years - 2000, north_mas, 1, w=np.full(4, 1 / 50), cov="unscaled")
     assert (pmra, pmdec, (dec - 10) * 3.6e6) == pytest.approx((0, *line), abs=1e-3)
@@ -202,7 +204,8 @@ def test_every_public_object_and_column_has_a_comment(tx):
         tx,
         """SELECT o.identity, (SELECT description FROM pg_description
                                WHERE (classoid, objoid, objsubid) = (d.classid, d.objid, 0))
-           FROM pg_depend d JOIN pg_extension e ON e.oid = d.refobjid, pg_identify_object(d.classid, d.objid, 0) o
+           FROM pg_depend d JOIN pg_extension e ON e.oid = d.refobjid,
+                pg_identify_object(d.classid, d.objid, 0) o
            WHERE d.deptype = 'e' AND e.extname = 'chimatch'
            UNION ALL
            SELECT relname || '.' || attname, col_description(attrelid, attnum)
@@ -214,6 +217,7 @@ def test_every_public_object_and_column_has_a_comment(tx):
 
 
 def test_nothing_that_reaches_python_is_parallel_safe(tx):
-    query = """SELECT proname FROM pg_proc WHERE pronamespace = 'chimatch'::regnamespace AND proparallel <> 'u'
+    query = """SELECT proname FROM pg_proc WHERE pronamespace = 'chimatch'::regnamespace
+               AND proparallel <> 'u'
                AND pg_get_functiondef(oid) ~ 'plpython|_ask|_call|_stream|_source'"""
     assert rows(tx, query) == []

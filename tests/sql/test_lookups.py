@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from chimatch._connection import connect
 from support.brute_force import HARD_PLACES, brute_force, hard_sky
 from support.skies import load_table
 
@@ -25,7 +26,8 @@ def test_lookups_lose_no_match_in_hard_places(tx, place):
     for query in (
         "SELECT left_id, right_id, chi FROM chimatch.pairs('a', 'b', completeness => 0.99)",
         """SELECT a.id, c.id, chi
-           FROM a, chimatch.candidates('b', chimatch.ellipse(ra, dec, err_major, err_minor, err_pa), 0.99) c""",
+           FROM a,
+                chimatch.candidates('b', chimatch.ellipse(ra, dec, err_major, err_minor, err_pa), 0.99) c""",
     ):
         assert by_rows(rows(tx, query)) == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
@@ -54,6 +56,32 @@ def test_candidates_find_a_wide_error_added_after_registration(tx, size):
     assert rows(tx, query) == []
     tx.execute("INSERT INTO t VALUES (-1, 50, 40.02, 30)")
     assert rows(tx, query) == [("-1",)]
+
+
+@pytest.mark.parametrize("isolation", ["READ COMMITTED", "REPEATABLE READ"])
+def test_candidates_find_a_wide_error_that_another_session_wrote_during_a_transaction(dsn, db, isolation):
+    place = np.arange(40_000)
+    load_table(db, "t", {"id": place, "ra": place / 200, "dec": 0.0 * place, "err": np.full(40_000, 0.1)})
+    db.execute("SELECT chimatch.register('t', 't', 'circle(err)')")
+    query = "SELECT id FROM chimatch.candidates('t', chimatch.circle(50, 40, 0.1))"
+    db.execute(f"BEGIN ISOLATION LEVEL {isolation}")
+    assert rows(db, query) == []
+    with connect(dsn) as other:
+        other.execute("INSERT INTO t VALUES (-1, 50, 40.02, 30); SELECT pg_stat_force_next_flush()")
+    assert rows(db, query) == ([("-1",)] if isolation == "READ COMMITTED" else [])
+    db.execute("COMMIT")
+    assert rows(db, query) == [("-1",)]
+
+
+def test_pairs_follow_a_measured_motion(tx):
+    tx.execute(
+        """CREATE TABLE fast (id, ra, dec, mu_a, mu_d) AS VALUES (1, 10.0, 0.0, 0.0, 1000.0);
+           CREATE TABLE old (id, ra, dec) AS VALUES (1, 10.0, 0.0), (2, 10.0, -16 / 3600.0);
+           SELECT chimatch.register('fast', 'fast', 'circle(0.1)', epoch => 2016.0,
+                                    pmra => 'mu_a', pmdec => 'mu_d');
+           SELECT chimatch.register('old', 'old', 'circle(0.1)', epoch => 2000)"""
+    )
+    assert rows(tx, "SELECT right_id, chi < 0.01 FROM chimatch.pairs('fast', 'old')") == [("2", True)]
 
 
 def test_candidates_do_not_scan_a_large_table(tx):
@@ -91,6 +119,7 @@ def test_unusable_rows_are_listed_and_do_not_stop_a_lookup(tx, indexed):
 def test_lookups_work_in_a_read_only_transaction_and_leave_its_settings(tx):
     sky = small_sky(tx, names="ab")
     tx.execute("SET LOCAL transaction_read_only = on; SET LOCAL search_path = ''; SET LOCAL jit = on")
-    query = "SELECT current_setting('jit'), current_setting('search_path') FROM (SELECT chimatch.pairs('a', 'b')) p"
+    query = """SELECT current_setting('jit'), current_setting('search_path')
+               FROM (SELECT chimatch.pairs('a', 'b')) p"""
     assert rows(tx, query) == [("on", '""')] * len(brute_force([sky.catalogues[name] for name in "ab"]))
     assert rows(tx, "SELECT * FROM chimatch.candidates('a', chimatch.circle(22.5, 33.5, 10))")

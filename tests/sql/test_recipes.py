@@ -58,7 +58,8 @@ def test_the_promised_interface_runs_as_written(server, dsn, db):
     (script,) = examples(shared_path("DESIGN.md"))
     load(db)
     db.execute(
-        """CREATE VIEW x AS SELECT id, ra::real, dec::real, pos_err AS err FROM xray.xmm; CREATE VIEW o AS TABLE optical;
+        """CREATE VIEW x AS SELECT id, ra::real, dec::real, pos_err AS err FROM xray.xmm;
+           CREATE VIEW o AS TABLE optical;
            SELECT chimatch.register('chandra', 'xray.chandra', 'circle(pos_err)')"""
     )
     shown = psql(

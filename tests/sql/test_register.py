@@ -5,7 +5,8 @@ from psycopg import sql
 
 from .psql import notices, one, refusal, rows
 
-POINTS = "SELECT i AS id, 10 + i / 100.0::float8 AS ra, 5::float8 AS dec, 1::real AS err FROM generate_series(1, 6) i"
+POINTS = """SELECT i AS id, 10 + i / 100.0::float8 AS ra, 5::float8 AS dec, 1::real AS err
+            FROM generate_series(1, 6) i"""
 INDEXES = "SELECT count(*) FROM pg_indexes WHERE tablename = %s AND indexdef ~ 'q3c_ang2ipix'"
 ODD = ["a\"b'c", "back\\slash\\", "x,y {z}", "NULL", "χ² 星", "'); DROP TABLE o; --"]
 
@@ -46,7 +47,8 @@ def matched(db, name="t"):
 def test_ids_come_back_as_they_were_in_their_own_type(o, kind, ids):
     o.execute(f"CREATE TABLE t (id {kind}, ra float8, dec float8)")
     o.execute(
-        f"INSERT INTO t SELECT given::{kind}, ra, dec FROM unnest(%s::text[]) WITH ORDINALITY u(given, id) JOIN o USING (id)",
+        f"""INSERT INTO t SELECT given::{kind}, ra, dec
+            FROM unnest(%s::text[]) WITH ORDINALITY u(given, id) JOIN o USING (id)""",
         [ids],
     )
     o.execute("SELECT chimatch.register('t', 't', 'circle(0.5)')")
@@ -71,7 +73,8 @@ def test_positions_of_any_float_type_get_one_index(o, ra, dec):
         ("CREATE TEMP TABLE t AS TABLE o", "t"),
         ("CREATE TABLE t (LIKE o); CREATE TABLE t1 () INHERITS (t); INSERT INTO t1 TABLE o", "t1"),
         (
-            """CREATE TABLE t (LIKE o) PARTITION BY RANGE (id); CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (3);
+            """CREATE TABLE t (LIKE o) PARTITION BY RANGE (id);
+               CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (3);
                CREATE TABLE t2 PARTITION OF t DEFAULT; INSERT INTO t TABLE o""",
             "t2",
         ),
@@ -113,7 +116,8 @@ def test_names_that_look_like_code_stay_names(o):
 
 def test_a_subset_of_a_table_can_be_matched(o):
     o.execute(
-        "CREATE TABLE t AS SELECT *, id % 2 = 0 AS is_primary, CASE id WHEN 4 THEN $$'; --$$ ELSE '' END AS flag FROM o"
+        """CREATE TABLE t AS SELECT *, id % 2 = 0 AS is_primary,
+           CASE id WHEN 4 THEN $$'; --$$ ELSE '' END AS flag FROM o"""
     )
     o.execute(
         "SELECT chimatch.register('t', 't', 'circle(err)', only_where => %s)",

@@ -21,7 +21,8 @@ def sky(shared_db):
 def test_every_column_of_a_result_and_its_views_has_a_comment(sky, tx):
     tx.execute("SELECT chimatch.merge('m', 'abc')")
     for table in ("m", "m_objects", "m_counterparts", "m_merged"):
-        query = "SELECT col_description(attrelid, attnum) FROM pg_attribute WHERE attrelid = %s::regclass AND attnum > 0"
+        query = """SELECT col_description(attrelid, attnum) FROM pg_attribute
+                   WHERE attrelid = %s::regclass AND attnum > 0"""
         assert all(comment for (comment,) in rows(tx, query, table))
         assert one(tx, "SELECT obj_description(%s::regclass, 'pg_class')", table)
 
@@ -34,7 +35,8 @@ def test_explain_shows_how_the_posteriors_come_about(sky, tx):
     for name, *row in rows(
         tx,
         """SELECT tuple, prior, likelihood, posterior,
-                  chimatch.likelihood(cardinality(string_to_array(hypothesis, '|')), cardinality(string_to_array(tuple, ' ')), chi)
+                  chimatch.likelihood(cardinality(string_to_array(hypothesis, '|')),
+                                      cardinality(string_to_array(tuple, ' ')), chi)
            FROM chimatch.explain('d', 'a', %s)""",
         source,
     ):
@@ -84,7 +86,8 @@ def test_redefining_a_match_changes_its_columns_and_views(sky, tx):
         define(tx, sky, "m", catalogues, f"exclusive => {exclusive}")
         tx.execute("CALL chimatch.run('m')")
         for table in ("m", "m_objects", "m_counterparts"):
-            query = "SELECT attname FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attname ~ '_id$' ORDER BY 1"
+            query = """SELECT attname FROM pg_attribute
+                       WHERE attrelid = to_regclass(%s) AND attname ~ '_id$' ORDER BY 1"""
             expected = [(f"{name}_id",) for name in sorted(catalogues)]
             assert rows(tx, query, table) == (expected if exclusive or table == "m" else [])
 
@@ -155,6 +158,9 @@ def test_nine_catalogues_are_matched_in_two_steps(db, cli, tmp_path):
     ):
         done = cli(*arguments)
         assert (done.returncode, shown in done.stdout) == (0, True), done.stderr
+    refused = cli("merge", job, "all")
+    assert refused.returncode
+    assert "exclusive" in refused.stderr and "Traceback" not in refused.stderr
     joins = " ".join(f"JOIN {name} ON {name}.id = {name}_id" for name in names)
     objects = ", ".join(f"{name}.object" for name in names)
     found = rows(

@@ -89,7 +89,8 @@ def test_direct_writes_reach_only_ones_own_rows(bob):
 def test_a_malformed_row_cannot_break_the_views(bob):
     for statement in (
         "INSERT INTO chimatch._catalogues (name, definition) VALUES ('x', '{}')",
-        """INSERT INTO chimatch._matches VALUES ('x', 'bob', '{"catalogues": 1, "result": ["a", "b"]}', '{}')""",
+        """INSERT INTO chimatch._matches
+           VALUES ('x', 'bob', '{"catalogues": 1, "result": ["a", "b"]}', '{}')""",
         """INSERT INTO chimatch._matches VALUES ('x', 'bob', '{"catalogues": []}', '{}')""",
     ):
         with pytest.raises(psycopg.errors.CheckViolation), bob.transaction():
@@ -142,7 +143,8 @@ def test_row_security_hides_rows_from_every_function(bob, archive):
     as_role(bob, "ann", "ALTER TABLE b ENABLE ROW LEVEL SECURITY; CREATE POLICY even ON b USING (id % 2 = 0)")
     define(bob, archive, "mine", ["own", "b"])
     bob.execute("CALL chimatch.run('mine')")
-    near = "SELECT o.id, c.id::int FROM own o, chimatch.candidates('b', chimatch.circle(ra, dec, err)) c WHERE o.id < 40 ORDER BY 1, 2"
+    near = """SELECT o.id, c.id::int FROM own o, chimatch.candidates('b', chimatch.circle(ra, dec, err)) c
+              WHERE o.id < 40 ORDER BY 1, 2"""
     assert rows(bob, query) == rows(bob, "SELECT own_id, b_id FROM mine ORDER BY 1, 2") == even != []
     assert rows(bob, near) == [pair for pair in even if pair[0] < 40]
 
@@ -153,7 +155,8 @@ def test_one_roles_view_of_a_table_does_not_narrow_anothers_search(bob):
         "ann",
         """CREATE TABLE big AS SELECT i AS id, i / 200.0::float8 AS ra, 0::float8 AS dec, 0.1::float8 AS err
            FROM generate_series(1, 40000) i UNION ALL VALUES (-1, 50, 40.02, 30);
-           GRANT SELECT ON big TO bob; ALTER TABLE big ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON big USING (id > 0)""",
+           GRANT SELECT ON big TO bob; ALTER TABLE big ENABLE ROW LEVEL SECURITY;
+           CREATE POLICY p ON big USING (id > 0)""",
     )
     bob.execute("SELECT chimatch.register('big', 'ann.big', 'circle(err)'); SET LOCAL ROLE ann")
     assert rows(bob, "SELECT id FROM chimatch.candidates('big', chimatch.circle(50, 40, 0.1))") == [("-1",)]

@@ -88,7 +88,8 @@ def test_all_works_with_q3c_elsewhere_no_search_path_and_forced_parallel_plans(s
         for query in (
             "chimatch.pairs('a', 'b')",
             """public.m JOIN public.a ON a.id = a_id JOIN public.b ON b.id = b_id
-               WHERE abs(chi - chimatch.chi(chimatch.circle(a.ra, a.dec, a.err), chimatch.radial(b.ra, b.dec, b.err * sqrt(2)))) < 1e-6""",
+               WHERE abs(chi - chimatch.chi(chimatch.circle(a.ra, a.dec, a.err),
+                                            chimatch.radial(b.ra, b.dec, b.err * sqrt(2)))) < 1e-6""",
         ):
             assert one(db, f"SELECT count(*) FROM {query}") == pairs
         for call in (
@@ -111,7 +112,8 @@ def test_a_cancel_in_any_phase_keeps_the_old_result_and_holds_nothing(db):
     db.execute(
         """CREATE SCHEMA spy;
            CREATE FUNCTION spy.cancel() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-               IF NEW.phase = current_setting('spy.phase', true) THEN PERFORM pg_cancel_backend(pg_backend_pid()); END IF;
+               IF NEW.phase = current_setting('spy.phase', true)
+               THEN PERFORM pg_cancel_backend(pg_backend_pid()); END IF;
                RETURN NULL; END $$;
            CREATE TRIGGER cancel AFTER UPDATE ON chimatch._runs FOR EACH ROW
                WHEN (NEW.phase IS DISTINCT FROM OLD.phase) EXECUTE FUNCTION spy.cancel();
@@ -143,7 +145,8 @@ def test_a_cancel_in_any_phase_keeps_the_old_result_and_holds_nothing(db):
 def test_a_timeout_stops_work_that_would_take_minutes(db):
     """Every source matches every other, so only a timeout that is heard lets this test end soon."""
     db.execute(
-        """CREATE TABLE t AS SELECT i AS id, 10 + i % 150 / 2e5 AS ra, i / 150 / 2e5 AS dec FROM generate_series(1, 20000) i;
+        """CREATE TABLE t AS SELECT i AS id, 10 + i % 150 / 2e5 AS ra, i / 150 / 2e5 AS dec
+           FROM generate_series(1, 20000) i;
            SELECT chimatch.register(name, 't', 'circle(2)') FROM unnest('{a, b}'::text[]) name;
            SELECT chimatch.define('m', '{a, b}', 'sky', max_chance_tuples => 1e12)"""
     )
