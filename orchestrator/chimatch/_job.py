@@ -34,7 +34,7 @@ class Job:
             if len(origins) != 1:
                 raise ChimatchError(
                     f'catalogue "{name}" has {" and ".join(origins) or "neither a file nor a table"}',
-                    hint='Give it one of file = "name.fits", table = "schema.name" or result = "an_earlier_match".',
+                    hint='Give it one of file = "name.fits", table = "schema.name" or result = "a_match".',
                 )
             if origins != ["file"] and (unused := [key for key in READER_KEYS if key in keys]):
                 raise ChimatchError(
@@ -56,7 +56,7 @@ def read_job(path: Path) -> Job:
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise ChimatchError(
             f"{path} is not a job file in TOML: {error}",
-            hint="Save it as UTF-8, with text in double quotes. To match files without a job file, use chimatch match.",
+            hint="Put text in double quotes. To match files without a job file, use chimatch match.",
             sqlstate=BAD_FILE,
         ) from None
     catalogues = content.pop("catalogues", {})

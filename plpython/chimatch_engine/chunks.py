@@ -51,7 +51,7 @@ def _in_cone(selection: Selection, cone: Cone | None) -> list[str]:
 
 
 def plan_scan(session: Session, selection: Selection, footprint: Region | None) -> Scan:
-    """By heap blocks, which is the fastest, unless the table is a view or the footprint a small part of it."""
+    """By heap blocks, the fastest way, unless the table is a view or the footprint a small part of it."""
     rows_in_chunk = _CHUNK_VALUES // (len(selection.numbers) + 1)
     relation = selection.relation
     rows = relations.plan_of(session, f"SELECT FROM {relation.sql}")["Plan Rows"]

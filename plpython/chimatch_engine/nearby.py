@@ -73,7 +73,7 @@ def _scan_task(place: Workplace, context: tuple[Scan, Table], chunk: int) -> Tab
 
 
 def _of_like_radius(discs: Table) -> list[Table]:
-    """The discs in tasks, each in the order of the sky, since neighbouring probes share pages of the index."""
+    """The discs in tasks, each in the order of the sky, since neighbours share pages of the index."""
     discs = take(discs, np.lexsort([discs["ra"], np.floor(discs["dec"] * 4)]))
     ranks = np.floor(2 * np.log2(discs["radius"] + _MARGIN_ARCSEC))
     alike = [take(discs, ranks == rank) for rank in sorted(set(ranks.tolist()))]

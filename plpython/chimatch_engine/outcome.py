@@ -109,7 +109,7 @@ def warnings_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[s
             )
         if undated := totals.sum(f"undated/{c}"):
             warnings.append(
-                f"{name}: {undated:,.0f} of its sources have no usable epoch, so no motion is applied to them."
+                f"{name}: {undated:,.0f} of its sources have no usable epoch, and are taken as still."
             )
         warnings += _repeats(name, totals.tally(f"repeats/{c}"))
     unreal = [label((s,), match.catalogues) for s, own in priors.items() if own.floored and not plan.cells]
@@ -141,6 +141,6 @@ def _repeats(name: str, statistics: Floats | None) -> list[str]:
     if share is None:
         return []
     return [
-        f"{name}: about {share:.0%} of its sources have a close neighbour that chance does not explain. Repeated "
-        'rows share out p_object between them: keep one row for each object, for instance with "where".'
+        f"{name}: about {share:.0%} of its sources have a close neighbour that chance does not explain. "
+        'Repeated rows share out p_object: keep one row for each object, for instance with "where".'
     ]

@@ -78,7 +78,7 @@ def make_plan(
 
 
 def _fewest_sampled(match: Match) -> int:
-    """Tiles and footprints need only a small sample. Calibration and local densities are limited by its noise."""
+    """Tiles and footprints need a small sample, but its noise limits calibration and local densities."""
     return 100_000 if match.calibrate or match.density == "local" else FEWEST_SAMPLED
 
 

@@ -1,8 +1,8 @@
 """With an anchor, reads only the parts of large catalogues that the match and its priors need.
 
 The seeds are the anchor's sources and a sample of each other catalogue's. Every source that could share a
-tuple with a seed is fetched. A tuple then counts with the weight of its first member in `counting_order`: 1 for
-the anchor's, the inverse of the sampled share for another seed, and 0 for a source that is no seed.
+tuple with a seed is fetched. A tuple then counts with the weight of its first member in `counting_order`:
+1 for the anchor's, the inverse of the sampled share for another seed, and 0 for a source that is no seed.
 """
 
 import math

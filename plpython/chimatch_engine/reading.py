@@ -1,7 +1,7 @@
 """Reads each chunk once, and copies its sources to every tile whose tuples can hold them.
 
-A tuple belongs to the tile of its mean position, and no member lies further from that mean than k times its own
-major error. So a source goes to the tiles that its own disc touches, and a huge error widens nothing else.
+A tuple belongs to the tile of its mean position, and no member lies further from that mean than k times
+its own major error. So a source goes to the tiles that its own disc touches, and a huge error widens no more.
 """
 
 import numpy as np
@@ -128,7 +128,8 @@ def _refuse_repeated_ids(session: Session, selection: Selection) -> None:
     key = selection.column(selection.catalogue.id)
     repeated = session.query(
         f"""SELECT {key}::text AS id, count(*) AS times, count(*) OVER () AS ids
-            {selection.source(f"{key} IS NOT NULL")} GROUP BY {key} HAVING count(*) > 1 ORDER BY 2 DESC, 1 LIMIT 1"""
+            {selection.source(f"{key} IS NOT NULL")}
+            GROUP BY {key} HAVING count(*) > 1 ORDER BY 2 DESC, 1 LIMIT 1"""
     )
     for worst in repeated:
         raise ChimatchError(

@@ -1,7 +1,8 @@
 """Decides what a task can settle by itself, and passes the rest to the seam task above it.
 
-Whether a tuple is maximal, a source is alone or an island is whole can depend on other tiles. A source is open
-until the level whose task sees all of its tuples. Columns named carry_… travel up with it, and add over its copies.
+Whether a tuple is maximal, a source is alone or an island is whole can depend on other tiles. A source is
+open until the level whose task sees all of its tuples. Columns named carry_… travel up with it, and add over
+its copies.
 """
 
 import zlib
@@ -22,7 +23,7 @@ from .tiles import Staged, merged_again
 
 
 class Batch(NamedTuple):
-    """After `settle`, sources and tuples have `done`, and the result columns that depend on their neighbours."""
+    """After `settle`, sources and tuples have `done`, and the columns that depend on their neighbours."""
 
     catalogues: list[Table]
     sub_matches: SubMatches

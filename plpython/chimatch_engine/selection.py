@@ -133,7 +133,7 @@ class Selection:
         longest = max(texts, key=len, default=b"")
         if len(longest) > MAX_ID_BYTES:
             raise ChimatchError(
-                f'catalogue "{self.name}" has an id of {len(longest)} bytes, over the limit of {MAX_ID_BYTES}',
+                f'catalogue "{self.name}" has an id of {len(longest)} bytes; the limit is {MAX_ID_BYTES}',
                 detail=f"It starts with {longest[:40].decode(errors='replace')}.",
                 hint="Choose another id column.",
                 sqlstate=LIMIT,

@@ -92,7 +92,8 @@ def check_error_limit(selection: Selection, sources: Table) -> None:
         raise ChimatchError(
             f'catalogue "{selection.name}" has an error of {variance.max() ** 0.5:,.0f} arcsec, '
             f"over the limit of {MAX_ERROR_ARCSEC:,.0f}",
-            detail=f"It is that of source {ids_as_text(worst)[0].decode()}, read in {selection.catalogue.error_unit}.",
-            hint='If the unit is wrong, set error_unit. If the value is a placeholder, leave such rows out with "where".',
+            detail=f"It is that of source {ids_as_text(worst)[0].decode()}, "
+            f"read in {selection.catalogue.error_unit}.",
+            hint='If the unit is wrong, set error_unit. Leave out rows with a placeholder by "where".',
             sqlstate=LIMIT,
         )

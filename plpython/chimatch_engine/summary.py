@@ -46,13 +46,15 @@ def _calibration_line(entry: dict[str, Any]) -> str:
         return f"{entry[name]:.3f} ± {entry[f'{name}_error']:.3f}"
 
     return (
-        f"{entry['name']}: offset {figure('offset_east_arcsec')} arcsec east and {figure('offset_north_arcsec')} north; "
+        f"{entry['name']}: offset {figure('offset_east_arcsec')} arcsec east "
+        f"and {figure('offset_north_arcsec')} north; "
         f"errors times {figure('error_scale')}, plus {figure('systematic_arcsec')} arcsec"
     )
 
 
 def _pair_line(entry: dict[str, Any]) -> str:
-    return f"{'+'.join(entry['catalogues'])}: with the measured tail, {entry['completeness']:.2%} of real pairs are found"
+    pair = "+".join(entry["catalogues"])
+    return f"{pair}: with the measured tail, {entry['completeness']:.2%} of real pairs are found"
 
 
 def _table(sub_matches: list[dict[str, Any]]) -> list[str]:
@@ -65,7 +67,8 @@ def _table(sub_matches: list[dict[str, Any]]) -> list[str]:
                 f"{own['real']:,.1f}",
                 f"{own['chance']:,.1f}" if own["chance"] >= 1 else f"{own['chance']:.3f}",
                 "-" if own["median_chi"] is None else f"{own['median_chi']:.2f}",
-                f"{own['area_deg2']:.{4 if own['area_deg2'] < 1e4 else 5}g}{' (estimated)' * own['area_estimated']}",
+                f"{own['area_deg2']:.{4 if own['area_deg2'] < 9999 else 5}g}"
+                + " (estimated)" * own["area_estimated"],
                 " / ".join(f"{n:,}" for n in own["sources"]),
             ]
         )

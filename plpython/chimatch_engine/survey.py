@@ -98,6 +98,7 @@ def _survey_task(
     draw = f"hashfloat8extended({ra}, hashfloat8({dec}))"
     chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
     typed = {selection.column(name): selection.types[name] for name in selection.columns}
+    definitions = ", ".join(f"{name} {kind}" for name, kind in typed.items())
     # One aggregate holds the sampled rows, because each of several would compute the filter again.
     (row,) = place.session.query(
         f"""SELECT rows, version, {"".join(f"m{number}, " for number in range(len(terms)))} sample.*
@@ -108,7 +109,7 @@ def _survey_task(
                  LATERAL (SELECT {selection.packed()},
                                  string_agg(int8send(coalesce({draw}, {2**63 - 1})), '') AS draws
                           FROM unnest(scanned.picked)
-                              AS t({", ".join(f"{name} {kind}" for name, kind in typed.items())})) AS sample"""
+                              AS t({definitions})) AS sample"""
     )
     extremes = np.array([[row[f"m{number}"] for number in range(len(terms))]], float)
     sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
@@ -122,7 +123,7 @@ def chunk_tasks(scans: list[Scan]) -> list[tuple[int, int]]:
 def take_survey(
     host: Host, scans: list[Scan], errors: bool, fractions: list[float] | None = None
 ) -> list[Survey]:
-    """`errors` asks for the largest errors too. By default the samples are a little larger than seems needed."""
+    """`errors` asks for the largest errors too. By default, samples are a little above the need."""
     if fractions is None:
         fractions = [
             _SPARE * sample_fraction(scan.estimated_rows) * bool(scan.estimated_rows) for scan in scans
@@ -140,7 +141,7 @@ def take_survey(
 
 
 def draw_samples(host: Host, surveys: list[Survey], fractions: list[float]) -> list[Table]:
-    """Those fractions of the rows, whatever the estimates were: from the surveys, or else from another scan."""
+    """Those fractions of the rows, whatever the estimates were: from the surveys, or from another scan."""
     short = [c for c, survey in enumerate(surveys) if survey.fraction < fractions[c]]
     again = (
         take_survey(host, [surveys[c].scan for c in short], False, [fractions[c] for c in short])

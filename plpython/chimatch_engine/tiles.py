@@ -79,7 +79,7 @@ class Staged:
         return catalogues, merged_again(catalogues, rows)
 
     def weights(self, catalogues: list[Table], subset: int, rows: Array) -> Floats | None:
-        """How many tuples of the whole sky each stands for. None where all is read, and each stands for one."""
+        """How many tuples of the sky each stands for. None where all is read, and each stands for one."""
         if "probed" not in self.plan.facts:
             return None
         first = next(c for c in counting_order(self.plan.inputs) if subset >> c & 1)

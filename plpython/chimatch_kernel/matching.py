@@ -207,18 +207,19 @@ class _Found:
         if self._total > MAX_TUPLES_OF_A_SOURCE:
             for catalogue, counts in enumerate(tuple_counts(self._catalogues, sub_matches)):
                 if counts.max(initial=0) > MAX_TUPLES_OF_A_SOURCE:
-                    problem = f"one source is in {counts.max():,} tuples, over the limit of {MAX_TUPLES_OF_A_SOURCE:,}"
+                    problem = f"one source is in over {MAX_TUPLES_OF_A_SOURCE:,} tuples"
                     raise self._refusal(problem, catalogue, int(counts.argmax()))
         return sub_matches
 
     def _refusal(self, problem: str, catalogue: int, row: int) -> ChimatchError:
         source = take(self._catalogues[catalogue], np.array([row]))
+        error = error_reach_arcsec(source, 1 / _SLACK)[0]
         return ChimatchError(
             problem,
-            detail=f"The crowd is at RA {source['ra'][0]:.5f}, dec {source['dec'][0]:.5f}, around a source of "
-            f"catalogue number {catalogue + 1} with an error of {error_reach_arcsec(source, 1 / _SLACK)[0]:.3g} arcsec.",
-            hint="Check error_unit and the footprint, and leave out placeholder positions and huge errors with "
-            'the catalogue key "where".',
+            detail=f"The crowd is at RA {source['ra'][0]:.5f}, dec {source['dec'][0]:.5f}, around a "
+            f"source of catalogue number {catalogue + 1} with an error of {error:.3g} arcsec.",
+            hint="Check error_unit and the footprint, and leave out placeholder positions and huge errors "
+            'with the catalogue key "where".',
             sqlstate=LIMIT,
         )
 

@@ -40,7 +40,7 @@ def test_exclusive_triples_of_the_papers_sky_are_calibrated_and_many_are_secure(
     assert_each_source_is_shared_out(result, "abc")
     triples = sub_match(result, *"abc")
     assert calibration_error(triples["p_object"], triples["is_real"]) <= 0.01
-    # The cut is the one that a user would get. One tuned on the truth finds 1,100 to 2,700, by the seed's luck.
+    # This is the cut that a user gets. One tuned on the truth finds 1,100 to 2,700, by the seed's luck.
     cut = db.execute("SELECT cut FROM chimatch.cut_for_purity('simulated', 0.9)").fetchone()[0]
     secure = triples["is_real"][triples["p_object"] >= cut]
     assert secure.sum() >= 1800

@@ -11,9 +11,7 @@ COUNTS = {"a+b+c": 300, "a+b": 100, "a+c": 100, "a": 100, "b+c": 60_000, "b": 90
 
 def anchored(db):
     """The rows that hold a source of a."""
-    db.execute(
-        "DROP TABLE IF EXISTS anchored; CREATE TABLE anchored AS SELECT * FROM simulated WHERE a_id IS NOT NULL"
-    )
+    db.execute("CREATE TABLE anchored AS SELECT * FROM simulated WHERE a_id IS NOT NULL")
     return rows_by_ids(db, "abc", "anchored")
 
 

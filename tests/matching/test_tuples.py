@@ -65,7 +65,7 @@ def test_keep_chooses_rows_without_changing_them(db, dsn):
         alone = {key[place] for key, row in rows.items() if row["n_sources"] == 1} - {-1}
         assert not alone & {key[place] for key in triples}
         inside = db.execute(
-            f"SELECT count(*) FROM {name} WHERE q3c_dist(ra, dec, 22.5, 33.5) <= {sky.footprint[:-1].split(',')[2]}"
+            f"SELECT count(*) FROM {name} WHERE q3c_dist(ra, dec, 22.5, 33.5) <= 0.42 * sqrt(0.005)"
         )
         assert len(alone | {key[place] for key in triples}) == inside.fetchone()[0]
 
