@@ -87,14 +87,14 @@ class Inputs:
         sources = self.calibrated(catalogue, sources)
         if self.shift is not None and self.shift[0] == catalogue:
             sources["ra"], sources["dec"] = _north_of(sources["ra"], sources["dec"], self.shift[1])
-        inside = self._inside(catalogue, sources["ra"], sources["dec"])
+        inside = self.in_footprints(catalogue, sources["ra"], sources["dec"])
         if not inside.all():
             reasons[np.flatnonzero(reasons == USED)[~inside]] = OUTSIDE
             sources = take(sources, inside)
         check_error_limit(selection, sources)
         return sources, reasons
 
-    def _inside(self, catalogue: int, ra: Floats, dec: Floats) -> np.ndarray:
+    def in_footprints(self, catalogue: int, ra: Floats, dec: Floats) -> np.ndarray:
         """In its own footprint, and in that of at least one other catalogue."""
         own, others = self.stated[catalogue], self.stated[:catalogue] + self.stated[catalogue + 1 :]
         inside = np.ones(len(ra), bool) if own is None else own.contains(ra, dec)

@@ -101,7 +101,7 @@ def _hypotheses(
     ]
 
 
-def _ranked(result: Published, catalogues: list[str] | None, probability: str | None) -> tuple[str, float]:
+def ranked(result: Published, catalogues: list[str] | None, probability: str | None) -> tuple[str, float]:
     """A query for the probabilities `p` of a sub-match's rows, and the share of real tuples accepted."""
     settings = result.run["settings"]
     wanted = {result.id_column(name) for name in catalogues or result.catalogues}
@@ -129,7 +129,7 @@ def purity(
 ) -> list[dict[str, Any]]:
     if not 0 <= float(cut) <= 1:
         raise ChimatchError(f"a cut in probability cannot be {cut}", hint="Give a value from 0 to 1.")
-    query, accepted = _ranked(Published.of(session, match), catalogues, probability)
+    query, accepted = ranked(Published.of(session, match), catalogues, probability)
     return session.query(
         f"""SELECT $1::float8 AS cut, count(*) FILTER (WHERE p >= $1::float8) AS tuples,
                    avg(p) FILTER (WHERE p >= $1::float8) AS purity,
@@ -146,7 +146,7 @@ def cut_for_purity(
     """No row if no cut is pure enough."""
     if not 0 <= float(wanted) <= 1:
         raise ChimatchError(f"purity cannot be {wanted}", hint="Give a value from 0 to 1, such as 0.9.")
-    query, _ = _ranked(Published.of(session, match), catalogues, probability)
+    query, _ = ranked(Published.of(session, match), catalogues, probability)
     cut = session.query(
         f"""SELECT min(p) AS cut
             FROM (SELECT p, avg(p) OVER (ORDER BY p DESC) AS purity FROM ({query}) AS ranked) AS cuts

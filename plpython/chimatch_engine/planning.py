@@ -32,7 +32,7 @@ def make_plan(
     fractions = [sample_fraction(survey.rows, _fewest_sampled(match)) for survey in surveys]
     if probes:
         fractions[probing.counting_order(inputs)[0]] = 1.0
-    rows = draw_samples(host, surveys, fractions)
+    rows = draw_samples(host, surveys, probing.may_probe(inputs), fractions)
     host.progress("plan", 0, 1)
     samples, reasons = map(list, zip(*(inputs.sources(c, rows[c]) for c in range(inputs.n)), strict=True))
     regions = _regions(inputs, samples)

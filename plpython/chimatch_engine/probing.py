@@ -21,7 +21,7 @@ from .sources import USED
 from .survey import Survey
 from .tasks import Host
 
-_SEEDS = 16_000
+_SEEDS = 12_000
 _MOST_ANCHOR_ROWS = 300_000
 _MOST_CHANCE_PAIRS = 2_000_000
 # A probe costs about as much as reading and matching this many rows.

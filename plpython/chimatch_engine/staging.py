@@ -74,7 +74,9 @@ def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
     scans = [
         plan_scan(host.session, s, region) for s, region in zip(inputs.selections, inputs.stated, strict=True)
     ]
-    surveys = take_survey(host, scans, may_probe(inputs))
+    # A match that has a plan is likely to need no new one, and so no samples.
+    planned = bool(plan_shelf(inputs.match.name).tiles(host.session, "plan"))
+    surveys = take_survey(host, scans, may_probe(inputs), sampling=not planned)
     tables = [
         # A column can be dropped and added again under its name without a new version of any row.
         [s.name, definition_of(s).as_json(), [oid for oid, _ in files], s.id_type, survey.fingerprint()]
@@ -121,7 +123,7 @@ def _can_go_on(host: Host, plan: Plan, state: State) -> bool:
         return True
     surveys = state.surveys
     if [survey.scan.chunks for survey in surveys] != [scan.chunks for scan in plan.scans]:
-        surveys = take_survey(host, plan.scans, False)
+        surveys = take_survey(host, plan.scans, probing=False, sampling=False)
     return all(
         s.versions.tolist() == versions.tolist() for s, versions in zip(surveys, plan.versions, strict=True)
     )

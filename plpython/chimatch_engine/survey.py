@@ -8,7 +8,7 @@ from chimatch_kernel.arrays import Floats, Ints, Table, concatenate, take
 from chimatch_kernel.covariance import CONVENTIONS
 
 from .chunks import Scan
-from .selection import Selection
+from .selection import INTEGERS, Selection
 from .session import Row
 from .tasks import Host, Step, Workplace, perform_all
 
@@ -78,24 +78,33 @@ def extreme_terms(selection: Selection, errors: bool) -> list[str]:
 
 def sample_fraction(rows: float, fewest: int = FEWEST_SAMPLED) -> float:
     """At least `fewest` rows, and enough of a large table to find its dense places."""
-    return min(1.0, max(fewest, min(rows / 128, _MOST_SAMPLED), rows / 2048) / max(rows, 1))
+    return min(1.0, max(fewest, min(rows / 256, _MOST_SAMPLED), rows / 2048) / max(rows, 1))
 
 
 def _below(fraction: float) -> int:
     return int((2 * fraction - 1) * 2**63)
 
 
+def _draw(selection: Selection, probing: bool) -> str:
+    """A row's hash, by which a sample does not depend on the order of the rows.
+
+    Ids can be row numbers, but are faster to hash than positions, and this scan is most of a run that probes.
+    """
+    if probing and selection.id_type in INTEGERS:
+        return f"hashint8extended({selection.column(selection.catalogue.id)}, 0)"
+    ra, dec = (selection.number(name) for name in selection.numbers[:2])
+    return f"hashfloat8extended({ra}, hashfloat8({dec}))"
+
+
 def _survey_task(
     place: Workplace, context: tuple[list[Scan], bool, list[float]], task: tuple[int, int]
 ) -> Table:
-    (scans, errors, fractions), (catalogue, chunk) = context, task
+    (scans, probing, fractions), (catalogue, chunk) = context, task
     scan, fraction = scans[catalogue], fractions[catalogue]
     selection = scan.selection
-    terms = extreme_terms(selection, errors)
+    terms = extreme_terms(selection, probing)
     maxima = "".join(f", max({term}) AS m{number}" for number, term in enumerate(terms))
-    # By a hash of the position, so that the sample does not depend on the order of the rows.
-    ra, dec = (selection.number(name) for name in selection.numbers[:2])
-    draw = f"hashfloat8extended({ra}, hashfloat8({dec}))"
+    draw = _draw(selection, probing)
     chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
     typed = {selection.column(name): selection.types[name] for name in selection.columns}
     definitions = ", ".join(f"{name} {kind}" for name, kind in typed.items())
@@ -120,19 +129,17 @@ def chunk_tasks(scans: list[Scan]) -> list[tuple[int, int]]:
     return [(catalogue, chunk) for catalogue, scan in enumerate(scans) for chunk in range(len(scan.chunks))]
 
 
-def take_survey(
-    host: Host, scans: list[Scan], errors: bool, fractions: list[float] | None = None
+def take_survey(host: Host, scans: list[Scan], probing: bool, sampling: bool) -> list[Survey]:
+    """`probing` asks for the largest errors too. Samples are a little larger than they seem to need to be."""
+    fractions = [_SPARE * sample_fraction(scan.estimated_rows) * sampling for scan in scans]
+    return _scanned(host, "survey", scans, probing, fractions)
+
+
+def _scanned(
+    host: Host, phase: str, scans: list[Scan], probing: bool, fractions: list[float]
 ) -> list[Survey]:
-    """`errors` asks for the largest errors too. By default, samples are a little above the need."""
-    if fractions is None:
-        fractions = [
-            _SPARE * sample_fraction(scan.estimated_rows) * bool(scan.estimated_rows) for scan in scans
-        ]
-        name = "survey"
-    else:
-        name = "sample"
     tasks = chunk_tasks(scans)
-    answers = list(perform_all(host, Step(name, _survey_task, (scans, errors, fractions)), tasks))
+    answers = list(perform_all(host, Step(phase, _survey_task, (scans, probing, fractions)), tasks))
     surveys = []
     for catalogue, (scan, fraction) in enumerate(zip(scans, fractions, strict=True)):
         found = concatenate([a for (c, _), a in zip(tasks, answers, strict=True) if c == catalogue])
@@ -140,17 +147,17 @@ def take_survey(
     return surveys
 
 
-def draw_samples(host: Host, surveys: list[Survey], fractions: list[float]) -> list[Table]:
+def draw_samples(host: Host, surveys: list[Survey], probing: bool, fractions: list[float]) -> list[Table]:
     """Those fractions of the rows, whatever the estimates were: from the surveys, or from another scan."""
-    short = [c for c, survey in enumerate(surveys) if survey.fraction < fractions[c]]
-    again = (
-        take_survey(host, [surveys[c].scan for c in short], False, [fractions[c] for c in short])
-        if short
-        else []
-    )
+    sampled = dict(enumerate(surveys))
+    if short := [c for c, survey in sampled.items() if survey.fraction < fractions[c]]:
+        again = _scanned(
+            host, "sample", [surveys[c].scan for c in short], probing, [fractions[c] for c in short]
+        )
+        sampled |= zip(short, again, strict=True)
     samples = []
     for c, fraction in enumerate(fractions):
-        sample = dict((again[short.index(c)] if c in short else surveys[c]).sample)
+        sample = dict(sampled[c].sample)
         draws = sample.pop("draw")
         samples.append(sample if fraction >= 1 else take(sample, draws < _below(fraction)))
     return samples

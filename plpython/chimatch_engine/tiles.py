@@ -58,11 +58,14 @@ class Staged:
         def is_whole(pieces: list[Table]) -> bool:
             return bool(sum(map(length, pieces)) == self.copies[catalogue][tile])
 
-        pieces = [piece for _, piece in sorted(place.cache.get((self.plan.stage, kind, tile)).items())]
-        if not is_whole(pieces):
+        key = (self.plan.stage, kind, tile)
+        pieces = cached = [piece for _, piece in sorted(place.cache.get(key).items())]
+        if not is_whole(cached):
             pieces = place.read(lambda session: self.plan.shelf.get(session, kind, tile), is_whole)[0]
-        if not is_whole(pieces):
-            raise self.work.gone()
+            if not is_whole(pieces):
+                raise self.work.gone()
+            if not cached:
+                place.cache.put(key, dict(enumerate(pieces)))
         return concatenate(pieces or [self.blanks[catalogue]])
 
     def load(

@@ -11,6 +11,13 @@ ARCSEC2_PER_DEG2 = 3600.0**2
 SKY_DEG2 = 360**2 / np.pi
 
 
+def _cos_and_sin(degrees: Floats) -> tuple[Floats, Floats]:
+    """From the tangent of half the angle, which takes one slow function in place of two."""
+    tangent = np.tan(degrees * (np.pi / 360))
+    twice = 2 / (1 + tangent * tangent)
+    return twice - 1, tangent * twice
+
+
 class Frame(NamedTuple):
     """Points on the sphere, each with its tangent plane: x east, y north, in arcsec."""
 
@@ -21,8 +28,7 @@ class Frame(NamedTuple):
 
     @staticmethod
     def at(ra_deg: Floats, dec_deg: Floats) -> "Frame":
-        ra, dec = np.radians(ra_deg), np.radians(dec_deg)
-        return Frame(np.cos(ra), np.sin(ra), np.cos(dec), np.sin(dec))
+        return Frame(*_cos_and_sin(ra_deg), *_cos_and_sin(dec_deg))
 
     @staticmethod
     def along(x: Floats, y: Floats, z: Floats) -> "Frame":

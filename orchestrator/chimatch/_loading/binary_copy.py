@@ -4,6 +4,7 @@ Rows are laid out in a matrix with room for the longest of each field, and the u
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def encoded(columns: Sequence[tuple[str, Cells]]) -> memoryview:
     return (matrix.reshape(-1) if used is None else matrix[used]).data
 
 
-def _constant(value: int | list[int], dtype: str, rows: int) -> Array:
+@lru_cache(maxsize=64)
+def _constant(value: int | tuple[int, ...], dtype: str, rows: int) -> Array:
     return np.broadcast_to(np.array(value, dtype), (rows, *np.shape(value)))
 
 
@@ -101,7 +103,7 @@ def _array(element_type: str, cells: Cells) -> list[_Piece]:
     if cells.lengths is None and cells.missing is None and element_type in _DTYPES:
         elements = np.empty((rows, size), [("size", ">i4"), ("value", _DTYPES[element_type])])
         elements["size"], elements["value"] = elements.itemsize - 4, cells.values
-        start = [20 + size * elements.itemsize, *_array_header(element_type, size)]
+        start = (20 + size * elements.itemsize, *_array_header(element_type, size))
         return [(_constant(start, ">i4", rows), None), (elements.view(np.uint8), None)]
     counts = np.full(rows, size) if cells.lengths is None else cells.lengths
     flat = Cells(cells.values.reshape(-1), None if cells.missing is None else cells.missing.reshape(-1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from chimatch_engine.inspecting import _ranked
+from chimatch_engine.inspecting import ranked
 from chimatch_kernel.arrays import Floats
 
 from .drawing import COLOURS, PALE, panels, shown
@@ -33,7 +33,7 @@ def yields(subject: Subject) -> list[Yield]:
 
 def _measure(subject: Subject, names: list[str]) -> Yield:
     """All the cuts from one pass over the result."""
-    query, accepted = _ranked(subject.result, names, None)
+    query, accepted = ranked(subject.result, names, None)
     sums = np.zeros((2, len(CUTS)))
     for row in subject.session.query(
         f"""SELECT width_bucket(p, $1::float8[]) - 1 AS cut, count(*) AS tuples, sum(p) AS real

@@ -152,7 +152,7 @@ def _footprint(subject: Subject, name: str, view: View, rows: int, counts: Float
     y, x = np.indices(view.shape(fine))
     ra, dec = view.wcs(fine).wcs_pix2world(x, y, 0)
     inside = np.isfinite(ra + dec)
-    inside[inside] = subject.inputs._inside(place, ra[inside], dec[inside])
+    inside[inside] = subject.inputs.in_footprints(place, ra[inside], dec[inside])
     return inside if counts[_cover(inside, rows) == 0].sum() < 0.05 * counts.sum() else None
 
 

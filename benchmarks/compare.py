@@ -1,0 +1,191 @@
+"""chimatch beside q3c, STILTS, astropy and NWAY, in turn on the same data, each as a whole process.
+
+    python benchmarks/compare.py [--rounds N] [CASE ...]
+
+Fails if a peer finds other pairs where its criterion is the same, or if a target is missed.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+import peers
+from chimatch._simulation import simulate
+from harness import Bench, Cost, in_turn, main, median_ratio, tables, verdict
+
+COLD, WARM, Q3C = "chimatch", "chimatch, tiles kept from the last run", "q3c_join with a χ test"
+
+
+def _same_as_q3c(bench: Bench, result: str, left: str = "a", right: str = "b") -> bool:
+    """Pairs within a ten-thousandth of the threshold may differ: the SQL test takes the sky to be flat."""
+    count, differing = bench.db.execute(
+        f"""SELECT count(*), count(*) FILTER (WHERE num_nulls(q.chi, r.chi) = 1
+                                                AND coalesce(q.chi, r.chi) < {peers.K} * 0.9999)
+            FROM q3c_pairs q FULL JOIN ({result}) r USING ({left}_id, {right}_id)"""
+    ).fetchall()[0]
+    return verdict(f"of {count:,} pairs, those that only one found", differing, count > 0 and not differing)
+
+
+def _from_tables(bench: Bench, job: Path) -> dict[str, Callable[[], Cost]]:
+    return {COLD: partial(bench.run, job), WARM: partial(bench.run, job, keep_tiles=True)}
+
+
+def two_tables(bench: Bench, rounds: int) -> list[bool]:
+    sky = simulate(scale=10)
+    bench.load(sky, "ab", "two")
+    job = bench.job("two", sky, tables("two", "ab"))
+    fresh = "DROP TABLE IF EXISTS found; CREATE TABLE found AS"
+    contenders = _from_tables(bench, job)
+    contenders |= {
+        # The smaller table probes the larger, which is the faster way round.
+        Q3C: partial(peers.q3c_join, bench, sky, "two", "b", "a"),
+        "chimatch.pairs, one connection": lambda: bench.psql(
+            f"{fresh} SELECT * FROM chimatch.pairs('a', 'b')"
+        ),
+        "CALL chimatch.run, one connection, tiles kept": lambda: bench.psql(
+            "CALL chimatch.run('two', force => true)"
+        ),
+    }
+    costs = in_turn("680,000 × 540,000, from indexed tables to a table", contenders, rounds)
+    cold, warm, pairs = (median_ratio(costs[Q3C], costs[name]) for name in (COLD, WARM, list(contenders)[3]))
+    print(f"\nThe join takes {warm:.2f} times as long as a run with its tiles kept.")
+    return [
+        _same_as_q3c(bench, "SELECT * FROM two"),
+        _same_as_q3c(bench, "SELECT left_id::bigint AS a_id, right_id::bigint AS b_id, chi FROM found"),
+        verdict("at least 3 times as fast as the join", cold, cold >= 3),
+        verdict("chimatch.pairs faster than the join", pairs, pairs > 1),
+    ]
+
+
+def two_files(bench: Bench, rounds: int) -> list[bool]:
+    sky = simulate(scale=10)
+    job = bench.job("files", sky, peers.write_fits(bench, sky, "ab"))
+    contenders = {
+        COLD: partial(_from_files, bench, job),
+        "chimatch, files already loaded": partial(bench.run, job, "--out", "chimatch.fits", keep_tiles=True),
+        "STILTS": partial(peers.stilts, bench, sky.catalogues["a"]["err"][0]),
+        "astropy": partial(peers.astropy, bench),
+    }
+    costs = in_turn("680,000 × 540,000, from FITS files to a FITS file", contenders, rounds)
+    ours = peers.pairs_in(bench.folder / "chimatch.fits", "a_id", "b_id")
+    differing = [
+        len(ours ^ peers.pairs_in(bench.folder / f"{p}.fits", "id_1", "id_2")) for p in ("stilts", "astropy")
+    ]
+    ratio = median_ratio(costs["STILTS"], costs[COLD])
+    return [
+        verdict(
+            f"of {len(ours):,} pairs, those that differ from STILTS's or astropy's",
+            sum(differing),
+            not any(differing),
+        ),
+        verdict("at least twice as fast as STILTS", ratio, ratio >= 2),
+    ]
+
+
+def _from_files(bench: Bench, job: Path) -> Cost:
+    bench.db.execute("DROP SCHEMA IF EXISTS chimatch_data CASCADE")
+    return bench.run(job, "--out", "chimatch.fits")
+
+
+def three_files(bench: Bench, rounds: int) -> list[bool]:
+    sky = simulate()
+    job = bench.job("three", sky, peers.write_fits(bench, sky, "abc"))
+    contenders = {COLD: partial(_from_files, bench, job), "NWAY": partial(peers.nway, bench, sky)}
+    costs = in_turn("The paper's three catalogues, from FITS files to a FITS file", contenders, rounds)
+    ours, theirs = Table.read(bench.folder / "chimatch.fits"), Table.read(bench.folder / "nway.fits")
+    triples = {tuple(row) for row in ours[ours["n_sources"] == 3]["a_id", "b_id", "c_id"].iterrows()}
+    # NWAY lists every tuple within its radius, so it holds all of ours that are no wider.
+    missing = np.array(sorted(triples - set(theirs["A_id", "B_id", "C_id"].iterrows()))).reshape(-1, 3) - 1
+    places = [
+        np.radians([sky.catalogues[n][axis][rows] for axis in ("ra", "dec")])
+        for n, rows in zip("abc", missing.T, strict=True)
+    ]
+    widths = [
+        np.hypot((p[0] - q[0]) * np.cos(p[1]), p[1] - q[1]) for p, q in itertools.combinations(places, 2)
+    ]
+    narrow = int((np.degrees(np.max(widths, axis=0)) * 3600 < 5.99).sum())
+    ratio = median_ratio(costs["NWAY"], costs[COLD])
+    return [
+        verdict(f"of {len(triples):,} triples, those within NWAY's radius that it lacks", narrow, not narrow),
+        verdict("at least 20 times as fast as NWAY", ratio, ratio >= 20),
+    ]
+
+
+def ellipses(bench: Bench, rounds: int) -> list[bool]:
+    sky = simulate(
+        scale=10,
+        errors={"a": "uniform(0.5, 1.5)", "b": "uniform(1, 2.5)"},
+        axis_ratios=dict.fromkeys("ab", (0.15, 0.6)),
+    )
+    bench.load(sky, "ab", "long")
+    contenders = _from_tables(bench, bench.job("ellipses", sky, tables("long", "ab")))
+    contenders[Q3C] = partial(peers.q3c_join, bench, sky, "long", "b", "a")
+    in_turn("680,000 × 540,000 with long ellipses, from indexed tables", contenders, rounds)
+    return [_same_as_q3c(bench, "SELECT * FROM ellipses")]
+
+
+def five(bench: Bench, rounds: int) -> list[bool]:
+    counts = {"+".join(names): 2000 for size in (2, 3, 4) for names in itertools.combinations("abcde", size)}
+    counts |= dict.fromkeys("abcde", 62_000) | {"a+b+c+d+e": 10_000}
+    sky = simulate(counts, dict.fromkeys("abcde", "uniform(0.3, 0.7)"), footprint="cone(22.5, 33.5, 1)")
+    bench.load(sky, "abcde", "many")
+
+    def every_pair() -> Cost:
+        costs = [peers.q3c_join(bench, sky, "many", *pair) for pair in itertools.combinations("abcde", 2)]
+        return Cost(sum(cost.seconds for cost in costs), 0, max(cost.largest_mb for cost in costs))
+
+    contenders = _from_tables(bench, bench.job("five", sky, tables("many", "abcde")))
+    in_turn(
+        "Five catalogues of 100,000: all 26 sub-matches",
+        contenders | {"q3c_join, the 10 pairs alone": every_pair},
+        rounds,
+    )
+    print(f"\nchimatch wrote {bench.value('SELECT count(*) FROM five'):,} tuples.")
+    return [_same_as_q3c(bench, "SELECT * FROM five WHERE n_sources = 2 AND d_id + e_id > 0", "d", "e")]
+
+
+def small_large(bench: Bench, rounds: int) -> list[bool]:
+    sky = simulate(
+        {"a+b": 1500, "a": 500, "b": 4_998_500},
+        {"a": "uniform(1, 3)", "b": "uniform(0.1, 0.5)"},
+        footprint="cone(22.5, 33.5, 8)",
+    )
+    bench.load(sky, "ab", "uneven")
+    contenders = _from_tables(bench, bench.job("small", sky, tables("uneven", "ab"), anchor="a"))
+    contenders[Q3C] = partial(peers.q3c_join, bench, sky, "uneven")
+    in_turn("2,000 × 5,000,000 with an anchor, from indexed tables", contenders, rounds)
+    return [_same_as_q3c(bench, "SELECT * FROM small")]
+
+
+def chi_call(bench: Bench, rounds: int) -> list[bool]:
+    calls = 20_000
+    query = f"""SELECT sum(chimatch.chi(chimatch.circle(10, 20, 0.4), chimatch.{{}}))
+                FROM (SELECT 10 + i * 1e-9::float8 AS ra FROM generate_series(1, {calls}) i) t"""
+    forms = {
+        "start-up": "SELECT chimatch.threshold(2)",
+        "circles": query.format("circle(ra, 20, 1)"),
+        "ellipses": query.format("ellipse(ra, 20, 1, 0.5, 30)"),
+    }
+    costs = in_turn(
+        f"{calls:,} calls of chimatch.chi",
+        {name: partial(bench.psql, q) for name, q in forms.items()},
+        rounds,
+    )
+    seconds = {name: np.median([cost.seconds for cost in own]) for name, own in costs.items()}
+    for name in ("circles", "ellipses"):
+        print(f"\nOne call with {name}: {(seconds[name] - seconds['start-up']) / calls * 1e6:.0f} µs")
+    return []
+
+
+CASES = {
+    case.__name__: case
+    for case in (two_tables, two_files, three_files, ellipses, five, small_large, chi_call)
+}
+
+
+if __name__ == "__main__":
+    main(CASES, __doc__)
