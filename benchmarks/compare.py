@@ -98,15 +98,14 @@ def three_files(bench: Bench, rounds: int) -> list[bool]:
     costs = in_turn("The paper's three catalogues, from FITS files to a FITS file", contenders, rounds)
     ours, theirs = Table.read(bench.folder / "chimatch.fits"), Table.read(bench.folder / "nway.fits")
     triples = {tuple(row) for row in ours[ours["n_sources"] == 3]["a_id", "b_id", "c_id"].iterrows()}
-    # NWAY lists every tuple within its radius, so it holds all of ours that are no wider.
+    # NWAY lists the tuples within its radius. It can miss one that spans more than that in RA before the
+    # factor cos(dec), so widths are taken without it.
     missing = np.array(sorted(triples - set(theirs["A_id", "B_id", "C_id"].iterrows()))).reshape(-1, 3) - 1
     places = [
         np.radians([sky.catalogues[n][axis][rows] for axis in ("ra", "dec")])
         for n, rows in zip("abc", missing.T, strict=True)
     ]
-    widths = [
-        np.hypot((p[0] - q[0]) * np.cos(p[1]), p[1] - q[1]) for p, q in itertools.combinations(places, 2)
-    ]
+    widths = [np.hypot(p[0] - q[0], p[1] - q[1]) for p, q in itertools.combinations(places, 2)]
     narrow = int((np.degrees(np.max(widths, axis=0)) * 3600 < 5.99).sum())
     ratio = median_ratio(costs["NWAY"], costs[COLD])
     return [

@@ -26,6 +26,29 @@ class Job:
     def match_settings(self) -> dict[str, Any]:
         return {key: setting for key, setting in self.settings.items() if key != "output"}
 
+    def files(self) -> dict[str, Any]:
+        """By catalogue, a path, a list of them, or a table in memory, which the loader judges."""
+        return {
+            name: self._located(name, keys["file"])
+            for name, keys in self.catalogues.items()
+            if "file" in keys
+        }
+
+    def paths(self) -> list[Path]:
+        listed = (given if isinstance(given, list) else [given] for given in self.files().values())
+        return [path for given in listed for path in given if isinstance(path, Path)]
+
+    def _located(self, name: str, given: Any) -> Any:
+        if isinstance(given, str | Path):
+            return self.folder / Path(given).expanduser()
+        if isinstance(given, list) and all(isinstance(each, str | Path) for each in given):
+            return [self._located(name, each) for each in given]
+        if isinstance(given, int | float | dict | list):
+            raise ChimatchError(
+                f'the file of catalogue "{name}" cannot be {given!r}', hint="Give a name, or a list of names."
+            )
+        return given
+
     def check(self) -> None:
         checked_settings(self.name, list(self.catalogues), self.match_settings())
         for name, keys in self.catalogues.items():

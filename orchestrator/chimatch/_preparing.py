@@ -1,8 +1,9 @@
 """Brings a job into the database: loads its files, registers its catalogues and defines its match."""
 
+import threading
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from chimatch import _moc
@@ -10,12 +11,17 @@ from chimatch._job import ORIGINS, Job
 from chimatch._loading import Loaded, load
 from chimatch._reporting import Reporter
 from chimatch._session import ClientSession
+from chimatch._workers import Threads
 from chimatch_engine import registry
 from chimatch_engine.inputs import Definition
 from chimatch_engine.match import Match
 from chimatch_engine.relations import UNKNOWN_TABLE
 from chimatch_engine.session import identifier, value
+from chimatch_engine.tasks import Workplace
 from chimatch_kernel.problems import DENIED, ChimatchError, suggestion
+
+_LARGE_FILE_BYTES = 1 << 20
+_FILES_AT_ONCE = 3
 
 
 @dataclass
@@ -26,7 +32,7 @@ class Prepared:
     warnings: list[str] = field(default_factory=list)
 
 
-def prepare(session: ClientSession, job: Job, replace: bool, reporter: Reporter) -> Prepared:
+def prepare(session: ClientSession, dsn: str | None, job: Job, replace: bool, reporter: Reporter) -> Prepared:
     """The session still has the user's search path, and gets the engine's here."""
     current_schema = value(session, "SELECT pg_catalog.current_schema()")
     tables = {
@@ -38,17 +44,17 @@ def prepare(session: ClientSession, job: Job, replace: bool, reporter: Reporter)
         registry.new_match(job.name, list(job.catalogues), result, _inlined(job, job.match_settings()))
     )
     registry.check_may_define(session, prepared.match)
+    own_keys = {
+        name: _inlined(job, {key: setting for key, setting in given.items() if key not in ORIGINS})
+        for name, given in job.catalogues.items()
+    }
+    prepared.loaded = _load_files(session, dsn, job, own_keys, replace, reporter)
     for name, given in job.catalogues.items():
-        keys = _inlined(job, {key: setting for key, setting in given.items() if key not in ORIGINS})
+        keys = own_keys[name]
         notes: list[str] = []
         warnings: list[str] = []
         if "file" in given:
-            progress = partial(reporter.progress, f"load {name}")
-            source = _files(job, name, given["file"])
-            loaded = load(
-                session.connection, name, source, keys, job=job.name, replace=replace, progress=progress
-            )
-            prepared.loaded[name] = loaded
+            loaded = prepared.loaded[name]
             tables[name], keys, notes, warnings = loaded.table, loaded.settings, loaded.notes, loaded.warnings
         elif "result" in given:
             from chimatch_engine.merged import merge
@@ -71,22 +77,33 @@ def prepare(session: ClientSession, job: Job, replace: bool, reporter: Reporter)
     return prepared
 
 
+def _load_files(
+    session: ClientSession, dsn: str | None, job: Job, keys: dict[str, Any], replace: bool, reporter: Reporter
+) -> dict[str, Loaded]:
+    """Large files load side by side, since most of the time goes to the server's indexing and analysing."""
+    sources, told, lock = job.files(), {}, threading.Lock()
+
+    def progress(name: str, done: int, total: int) -> None:
+        with lock:
+            told[name] = (done, total)
+            reporter.progress("load", *map(sum, zip(*told.values(), strict=True)))
+
+    def load_one(name: str, place: Workplace) -> Loaded:
+        assert isinstance(place.session, ClientSession)
+        connection, tell = place.session.connection, partial(progress, name)
+        return load(connection, name, sources[name], keys[name], job=job.name, replace=replace, progress=tell)
+
+    large = [path for path in job.paths() if path.is_file() and path.stat().st_size > _LARGE_FILE_BYTES]
+    if len(large) < 2:
+        return {name: load_one(name, Workplace(session)) for name in sources}
+    with closing(Threads(dsn, _FILES_AT_ONCE, [])) as threads:
+        loading = {name: threads.call(partial(load_one, name)) for name in sources}
+        return {name: future.result() for name, future in loading.items()}
+
+
 def _inlined(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
     footprint = keys.get("footprint")
     return keys | {"footprint": _moc.inline(footprint, job.folder)} if isinstance(footprint, str) else keys
-
-
-def _files(job: Job, name: str, given: Any) -> Any:
-    """Paths from the job's folder. Anything else is a table in memory, which the loader judges."""
-    if isinstance(given, int | float | dict) or (
-        isinstance(given, list) and not all(isinstance(g, str | Path) for g in given)
-    ):
-        raise ChimatchError(
-            f'the file of catalogue "{name}" cannot be {given!r}', hint="Give a name, or a list of names."
-        )
-    if isinstance(given, str | Path):
-        return job.folder / Path(given).expanduser()
-    return [job.folder / Path(each).expanduser() for each in given] if isinstance(given, list) else given
 
 
 def _table(session: ClientSession, catalogue: str, text: Any) -> tuple[str, str]:

@@ -66,7 +66,8 @@ class Workforce:
 
             return Cluster(self.scheduler, dsn, list(self.replicas))
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return Threads(dsn, self.workers or min(cores, _MOST_DEFAULT_WORKERS), list(self.replicas))
+        # One more than the cores fills the time that a task waits for its commit.
+        return Threads(dsn, self.workers or min(cores + 1, _MOST_DEFAULT_WORKERS), list(self.replicas))
 
 
 def is_passing(error: BaseException) -> bool:
@@ -99,7 +100,7 @@ def run_job(
     if out is not None:
         from chimatch._export import check_destination
 
-        check_destination(out)
+        check_destination(out, job.paths())
     run = _Run(job, dsn, Workforce(workers, scheduler, replicas), force, replace, tile_size, reporter)
     with closing(reporter):
         faults = 0
@@ -163,7 +164,7 @@ class _Run:
             self.workforce.check(session, self.reporter)
             with closing(self.workforce.pool(self.dsn)) as pool:
                 self.had_pool, phase = True, "load"
-                prepared = prepare(session, self.job, self.replace, self.reporter)
+                prepared = prepare(session, self.dsn, self.job, self.replace, self.reporter)
                 match, definitions = prepared.match, prepared.definitions
                 record = Record(session, self.job.name, settings_of(match, definitions))
                 host = ClientHost(

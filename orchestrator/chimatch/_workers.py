@@ -44,11 +44,14 @@ class Threads:
         self._cache = Cache(CACHE_BYTES)
         self._own = threading.local()
         self._sessions: list[ClientSession] = []
-        self._unfinished: set[Future[Table]] = set()
+        self._unfinished: set[Future[Any]] = set()
         self._turns = itertools.count()
 
     def submit(self, step: Step, number: int, argument: Any, snapshot: Snapshot | None) -> Pending:
-        future = self._executor.submit(lambda: step.perform(self._place(), number, argument, snapshot))
+        return self.call(lambda place: step.perform(place, number, argument, snapshot))
+
+    def call(self, work: Callable[[Workplace], T]) -> Future[T]:
+        future = self._executor.submit(lambda: work(self._place()))
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
         return future

@@ -55,7 +55,7 @@ def check_name(kind: str, name: object, suffix: str = "") -> None:
     if len((name + suffix).encode()) > _MAX_IDENTIFIER_BYTES:
         raise ChimatchError(
             f'the {kind} name "{name}" is too long',
-            hint=f"Use at most {_MAX_IDENTIFIER_BYTES - len(suffix)} bytes, so that it fits a PostgreSQL name.",
+            hint=f"Use at most {_MAX_IDENTIFIER_BYTES - len(suffix)} bytes, to fit a PostgreSQL name.",
         )
     if kind == "catalogue" and {"+", "|"} & set(name):
         raise ChimatchError(
@@ -86,7 +86,8 @@ def check_catalogue_list(name: str, catalogues: list[str]) -> None:
     if len(catalogues) > MAX_CATALOGUES:
         raise ChimatchError(
             f'match "{name}" has {len(catalogues)} catalogues, and the limit is {MAX_CATALOGUES}',
-            hint="Match some of them first, make that result a catalogue with chimatch.merge, and match it with the rest.",
+            hint="Match some first, make that result a catalogue with chimatch.merge, and match it with "
+            "the rest.",
             sqlstate=LIMIT,
         )
     for place, catalogue in enumerate(catalogues):

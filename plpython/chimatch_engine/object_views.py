@@ -33,7 +33,7 @@ def check_names(session: Session, target: Target) -> None:
     for suffix in SUFFIXES:
         if is_own(session, target, suffix) is False:
             raise ChimatchError(
-                f"{target.schema}.{target.table}{suffix} already exists, and an exclusive match needs that name",
+                f"{target.schema}.{target.table}{suffix} already exists, and the match needs that name",
                 hint="Set output to another name, or rename that relation.",
                 sqlstate=EXISTS,
             )
@@ -87,13 +87,15 @@ def _counterparts(target: Target, names: list[str]) -> tuple[str, list[Column]]:
         # The window's first row is the best tuple, or the source's own row where it has no tuple.
         parts.append(
             f"""SELECT {literal(name)}::text AS catalogue, {listed}, n_sources,
-                       greatest(1 - p_alone, 0) AS p_any, CASE WHEN n_sources > 1 THEN p_object END AS p_object,
+                       greatest(1 - p_alone, 0) AS p_any,
+                       CASE WHEN n_sources > 1 THEN p_object END AS p_object,
                        n_sources > 1 AND chosen AS chosen, n_rivals::int, p_rival, rivals
                 FROM (SELECT {listed}, n_sources, p_object, chosen, row_number() OVER ranked AS place,
                              sum(p_object) FILTER (WHERE n_sources = 1) OVER (PARTITION BY {key}) AS p_alone,
                              count(*) FILTER (WHERE n_sources > 1) OVER after AS n_rivals,
                              max(p_object) FILTER (WHERE n_sources > 1) OVER after AS p_rival,
-                             string_agg(concat_ws(' ', {others}, '(' || round(p_object::numeric, 3) || ')'), '; ')
+                             string_agg(concat_ws(' ', {others}, '(' || round(p_object::numeric, 3) || ')'),
+                                        '; ')
                                  FILTER (WHERE n_sources > 1)
                                  OVER (ranked ROWS BETWEEN 1 FOLLOWING AND 5 FOLLOWING) AS rivals
                       FROM {target.sql} WHERE {key} IS NOT NULL

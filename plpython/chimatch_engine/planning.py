@@ -22,6 +22,8 @@ from .sources import REASONS
 from .survey import FEWEST_SAMPLED, Survey, draw_samples, sample_fraction
 from .tasks import Host
 
+_MOST_ROWS = 1_000_000
+
 
 def make_plan(
     host: Host, inputs: Inputs, surveys: list[Survey], tile_size: int, digest: str
@@ -32,9 +34,19 @@ def make_plan(
     fractions = [sample_fraction(survey.rows, _fewest_sampled(match)) for survey in surveys]
     if probes:
         fractions[probing.counting_order(inputs)[0]] = 1.0
-    rows = draw_samples(host, surveys, probing.may_probe(inputs), fractions)
+    rows, samples, reasons = _sampled(host, inputs, surveys, fractions)
+    if probes or match.calibrate or match.density == "local":
+        # These need enough sources inside the footprint, which may be a small part of a table.
+        wider = [
+            max(f, min(1.0, f * _fewest_sampled(match) / max(length(sample), 1), _MOST_ROWS / survey.rows))
+            if 2 * length(sample) < _fewest_sampled(match) and f < 1
+            else f
+            for f, sample, survey in zip(fractions, samples, surveys, strict=True)
+        ]
+        if wider != fractions:
+            fractions = wider
+            rows, samples, reasons = _sampled(host, inputs, surveys, fractions)
     host.progress("plan", 0, 1)
-    samples, reasons = map(list, zip(*(inputs.sources(c, rows[c]) for c in range(inputs.n)), strict=True))
     regions = _regions(inputs, samples)
     chance = predict_chance(inputs, samples, fractions, regions)
     warnings = inputs.warnings + check_chance(inputs, samples, fractions, chance)
@@ -77,6 +89,15 @@ def make_plan(
     return Plan(inputs, scans, [s.versions for s in surveys], regions, tiles, facts, detours, cells), gathered
 
 
+def _sampled(
+    host: Host, inputs: Inputs, surveys: list[Survey], fractions: list[float]
+) -> tuple[list[Table], list[Table], list[Ints]]:
+    """For each catalogue: its sampled rows, those that are sources, and each row's reason."""
+    rows = draw_samples(host, surveys, probing.may_probe(inputs), fractions)
+    found = [inputs.sources(c, own) for c, own in enumerate(rows)]
+    return rows, [sources for sources, _ in found], [reasons for _, reasons in found]
+
+
 def _fewest_sampled(match: Match) -> int:
     """Tiles and footprints need a small sample, but its noise limits calibration and local densities."""
     return 100_000 if match.calibrate or match.density == "local" else FEWEST_SAMPLED
@@ -86,10 +107,11 @@ def _note_probing(facts: dict[str, Any], match: Match, reasons: list[Ints], frac
     counts = [np.bincount(own, minlength=len(REASONS)) / f for own, f in zip(reasons, fractions, strict=True)]
     facts["probed"] = np.array(counts).tolist()
     facts["sampled"] = [name for name, f in zip(match.catalogues, fractions, strict=True) if f < 1]
-    facts["notes"].append(
-        f'{", ".join(facts["sampled"])}: probed around "{match.anchor}" through the index. '
-        "Their counts, and the sub-matches without the anchor, are estimated from samples."
-    )
+    if facts["sampled"]:
+        facts["notes"].append(
+            f'{", ".join(facts["sampled"])}: probed around "{match.anchor}" through the index. '
+            "Their counts, and the sub-matches without the anchor, are estimated from samples."
+        )
 
 
 def _regions(inputs: Inputs, samples: list[Table]) -> list[Region]:

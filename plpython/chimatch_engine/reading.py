@@ -13,11 +13,12 @@ from chimatch_kernel.neighbours import close_pair_batches
 from chimatch_kernel.problems import CHANGED, REPEATED, ChimatchError
 from chimatch_kernel.tallies import tally
 
+from .chunks import Scan
 from .plan import FAN_OUT, Plan
 from .selection import Selection
 from .session import Session
 from .sources import NO_KEY
-from .survey import chunk_tasks, version_columns, version_of
+from .survey import chunk_tasks, kept_key, select_list, version_columns, version_of
 from .tasks import Host, Step, Totals, Workplace, one_number, perform_all
 
 _KEYS_IN_A_TASK = 4_000_000
@@ -33,9 +34,20 @@ def read_catalogues(host: Host, plan: Plan, gathered: list[Table] | None) -> Tot
 
 def _read_task(place: Workplace, plan: Plan, task: tuple[int, int]) -> Table:
     catalogue, chunk = task
-    scan, surveyed = plan.scans[catalogue], plan.versions[catalogue][chunk].tolist()
+    rows, from_replica = _surveyed_rows(
+        place, plan.scans[catalogue], chunk, plan.versions[catalogue][chunk].tolist()
+    )
+    sources, reasons = plan.inputs.sources(catalogue, rows)
+    answer = _shelve(place, plan, catalogue, chunk, sources, rows["key"].compress(reasons != NO_KEY))
+    return answer | {f"reasons/{catalogue}": tally(reasons, None), "replica reads": one_number(from_replica)}
+
+
+def _surveyed_rows(place: Workplace, scan: Scan, chunk: int, surveyed: list[int]) -> tuple[Table, bool]:
+    """The chunk's rows as the survey saw them, and whether a replica gave them."""
+    if kept := place.cache.pop(kept_key(scan, chunk, surveyed)):
+        return kept[0], False
     selection = scan.selection
-    query = f"SELECT {version_columns(selection)}, {selection.packed()} {scan.source(chunk)}"
+    query = f"SELECT {select_list(version_columns(selection))}, {selection.packed()} {scan.source(chunk)}"
     row, from_replica = place.read(
         lambda session: session.query(query)[0], lambda row: version_of(row) == surveyed
     )
@@ -46,10 +58,7 @@ def _read_task(place: Workplace, plan: Plan, task: tuple[int, int]) -> Table:
             hint="Run the match again. A view must give the same rows each time it is read.",
             sqlstate=CHANGED,
         )
-    rows = selection.unpacked(row)
-    sources, reasons = plan.inputs.sources(catalogue, rows)
-    answer = _shelve(place, plan, catalogue, chunk, sources, rows["key"].compress(reasons != NO_KEY))
-    return answer | {f"reasons/{catalogue}": tally(reasons, None), "replica reads": one_number(from_replica)}
+    return selection.unpacked(row), from_replica
 
 
 def _shelve_task(place: Workplace, plan: Plan, task: tuple[int, Table]) -> Table:

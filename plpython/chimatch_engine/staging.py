@@ -76,7 +76,9 @@ def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
     ]
     # A match that has a plan is likely to need no new one, and so no samples.
     planned = bool(plan_shelf(inputs.match.name).tiles(host.session, "plan"))
-    surveys = take_survey(host, scans, may_probe(inputs), sampling=not planned)
+    surveys = take_survey(
+        host, scans, may_probe(inputs), sampling=not planned, any_sample=not depends_on_sample(inputs)
+    )
     tables = [
         # A column can be dropped and added again under its name without a new version of any row.
         [s.name, definition_of(s).as_json(), [oid for oid, _ in files], s.id_type, survey.fingerprint()]
@@ -84,6 +86,12 @@ def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
         for s, survey, files in zip(inputs.selections, surveys, storage, strict=True)
     ]
     return State(inputs, surveys, storage, digest_of(value(host.session, "SELECT chimatch._build()"), tables))
+
+
+def depends_on_sample(inputs: Inputs) -> bool:
+    """Whether the samples bear on the result, and not only on the tiles."""
+    match = inputs.match
+    return None in inputs.stated or match.calibrate or match.density == "local" or may_probe(inputs)
 
 
 def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:

@@ -1,10 +1,11 @@
 """The first look at the catalogues: which version of each is there, and a sample of its rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from chimatch_kernel.arrays import Floats, Ints, Table, concatenate, take
+from chimatch_kernel.arrays import Floats, Ints, Table, concatenate, scramble, take
 from chimatch_kernel.covariance import CONVENTIONS
 
 from .chunks import Scan
@@ -15,6 +16,7 @@ from .tasks import Host, Step, Workplace, perform_all
 FEWEST_SAMPLED = 20_000
 _MOST_SAMPLED = 500_000
 _SPARE = 1.15
+_KEPT_BYTES = (4 << 20, 80 << 20)
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,12 @@ class Survey:
         return [self.rows, sum(self.versions[:, 1].tolist()) % 2**63]
 
 
-def version_columns(selection: Selection) -> str:
-    return f"count(*) AS rows, {selection.version()} AS version"
+def version_columns(selection: Selection) -> dict[str, str]:
+    return {"rows": "count(*)", "version": selection.version()}
+
+
+def select_list(columns: dict[str, str]) -> str:
+    return ", ".join(f"{expression} AS {name}" for name, expression in columns.items())
 
 
 def version_of(row: Row) -> list[int]:
@@ -82,7 +88,7 @@ def sample_fraction(rows: float, fewest: int = FEWEST_SAMPLED) -> float:
 
 
 def _below(fraction: float) -> int:
-    return int((2 * fraction - 1) * 2**63)
+    return min(int((2 * fraction - 1) * 2**63), 2**63 - 1)
 
 
 def _draw(selection: Selection, probing: bool) -> str:
@@ -96,52 +102,80 @@ def _draw(selection: Selection, probing: bool) -> str:
     return f"hashfloat8extended({ra}, hashfloat8({dec}))"
 
 
-def _survey_task(
-    place: Workplace, context: tuple[list[Scan], bool, list[float]], task: tuple[int, int]
-) -> Table:
-    (scans, probing, fractions), (catalogue, chunk) = context, task
-    scan, fraction = scans[catalogue], fractions[catalogue]
+@dataclass(frozen=True)
+class _Look:
+    scans: list[Scan]
+    probing: bool
+    fractions: list[float]
+    # Fetch all of the rows now, for the reading to find in the cache.
+    keeping: bool = False
+
+
+def kept_key(scan: Scan, chunk: int, version: list[int]) -> tuple[Any, ...]:
+    return ("rows", scan.selection.name, scan.chunks[chunk], *version)
+
+
+def _survey_task(place: Workplace, look: _Look, task: tuple[int, int]) -> Table:
+    catalogue, chunk = task
+    scan, fraction = look.scans[catalogue], look.fractions[catalogue]
     selection = scan.selection
-    terms = extreme_terms(selection, probing)
-    maxima = "".join(f", max({term}) AS m{number}" for number, term in enumerate(terms))
-    draw = _draw(selection, probing)
-    chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
-    typed = {selection.column(name): selection.types[name] for name in selection.columns}
-    definitions = ", ".join(f"{name} {kind}" for name, kind in typed.items())
-    # One aggregate holds the sampled rows, because each of several would compute the filter again.
-    (row,) = place.session.query(
-        f"""SELECT rows, version, {"".join(f"m{number}, " for number in range(len(terms)))} sample.*
-            FROM (SELECT {version_columns(selection)}{maxima},
-                         array_agg(ROW({", ".join(f"{name}::{kind}" for name, kind in typed.items())}))
-                             FILTER (WHERE {chosen}) AS picked
-                  {scan.source(chunk)}) AS scanned,
-                 LATERAL (SELECT {selection.packed()},
-                                 string_agg(int8send(coalesce({draw}, {2**63 - 1})), '') AS draws
-                          FROM unnest(scanned.picked)
-                              AS t({definitions})) AS sample"""
-    )
-    extremes = np.array([[row[f"m{number}"] for number in range(len(terms))]], float)
-    sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
+    terms = extreme_terms(selection, look.probing)
+    totals = version_columns(selection) | {f"m{i}": f"max({term})" for i, term in enumerate(terms)}
+    if look.keeping and place.replica is None:
+        (row,) = place.session.query(
+            f"SELECT {select_list(totals)}, {selection.packed()} {scan.source(chunk)}"
+        )
+        rows = selection.unpacked(row)
+        place.cache.put(kept_key(scan, chunk, version_of(row)), {0: rows})
+        draws = scramble(rows["key"] ^ catalogue)
+        sample = take(rows | {"draw": draws}, (draws < _below(fraction)) | (fraction >= 1))
+    else:
+        (row,) = place.session.query(
+            _sampling_query(scan, chunk, totals, _draw(selection, look.probing), fraction)
+        )
+        sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
+    extremes = np.array([[row[f"m{i}"] for i in range(len(terms))]], float)
     return sample | {"versions": np.array([version_of(row)], np.int64), "extremes": extremes}
+
+
+def _sampling_query(scan: Scan, chunk: int, totals: dict[str, str], draw: str, fraction: float) -> str:
+    """One aggregate holds the sampled rows, because each of several would compute the filter again."""
+    selection = scan.selection
+    chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
+    typed = [(selection.column(name), selection.types[name]) for name in selection.columns]
+    return f"""SELECT {", ".join(totals)}, sample.*
+               FROM (SELECT {select_list(totals)},
+                            array_agg(ROW({", ".join(map("::".join, typed))}))
+                                FILTER (WHERE {chosen}) AS picked
+                     {scan.source(chunk)}) AS scanned,
+                    LATERAL (SELECT {selection.packed()},
+                                    string_agg(int8send(coalesce({draw}, {2**63 - 1})), '') AS draws
+                             FROM unnest(scanned.picked) AS t({", ".join(map(" ".join, typed))})) AS sample"""
 
 
 def chunk_tasks(scans: list[Scan]) -> list[tuple[int, int]]:
     return [(catalogue, chunk) for catalogue, scan in enumerate(scans) for chunk in range(len(scan.chunks))]
 
 
-def take_survey(host: Host, scans: list[Scan], probing: bool, sampling: bool) -> list[Survey]:
-    """`probing` asks for the largest errors too. Samples are a little larger than they seem to need to be."""
-    fractions = [_SPARE * sample_fraction(scan.estimated_rows) * sampling for scan in scans]
-    return _scanned(host, "survey", scans, probing, fractions)
-
-
-def _scanned(
-    host: Host, phase: str, scans: list[Scan], probing: bool, fractions: list[float]
+def take_survey(
+    host: Host, scans: list[Scan], probing: bool, sampling: bool, any_sample: bool = False
 ) -> list[Survey]:
-    tasks = chunk_tasks(scans)
-    answers = list(perform_all(host, Step(phase, _survey_task, (scans, probing, fractions)), tasks))
+    """`probing` asks for the largest errors too. Samples are a little larger than they seem to need to be.
+
+    With `any_sample`, no result depends on which rows are drawn. Tables that fit the cache are then scanned
+    once, not twice, where they are large enough for that to matter.
+    """
+    fractions = [_SPARE * sample_fraction(scan.estimated_rows) * sampling for scan in scans]
+    size = sum(8 * len(scan.selection.columns) * scan.estimated_rows for scan in scans)
+    keeping = sampling and any_sample and _KEPT_BYTES[0] < size < _KEPT_BYTES[1]
+    return _scanned(host, "survey", _Look(scans, probing, fractions, keeping))
+
+
+def _scanned(host: Host, phase: str, look: _Look) -> list[Survey]:
+    tasks = chunk_tasks(look.scans)
+    answers = list(perform_all(host, Step(phase, _survey_task, look), tasks))
     surveys = []
-    for catalogue, (scan, fraction) in enumerate(zip(scans, fractions, strict=True)):
+    for catalogue, (scan, fraction) in enumerate(zip(look.scans, look.fractions, strict=True)):
         found = concatenate([a for (c, _), a in zip(tasks, answers, strict=True) if c == catalogue])
         surveys.append(Survey(scan, found.pop("versions"), found.pop("extremes"), found, fraction))
     return surveys
@@ -151,10 +185,8 @@ def draw_samples(host: Host, surveys: list[Survey], probing: bool, fractions: li
     """Those fractions of the rows, whatever the estimates were: from the surveys, or from another scan."""
     sampled = dict(enumerate(surveys))
     if short := [c for c, survey in sampled.items() if survey.fraction < fractions[c]]:
-        again = _scanned(
-            host, "sample", [surveys[c].scan for c in short], probing, [fractions[c] for c in short]
-        )
-        sampled |= zip(short, again, strict=True)
+        look = _Look([surveys[c].scan for c in short], probing, [fractions[c] for c in short])
+        sampled |= zip(short, _scanned(host, "sample", look), strict=True)
     samples = []
     for c, fraction in enumerate(fractions):
         sample = dict(sampled[c].sample)

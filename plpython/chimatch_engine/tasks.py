@@ -36,6 +36,12 @@ class Cache:
     def get(self, key: tuple[Any, ...]) -> dict[int, Table]:
         return self._items.get(key, {})
 
+    def pop(self, key: tuple[Any, ...]) -> dict[int, Table]:
+        with self._lock:
+            tables = self._items.pop(key, {})
+            self._room += _size(tables)
+        return tables
+
 
 def _size(tables: dict[int, Table]) -> int:
     return sum(array.nbytes + 200 for table in tables.values() for array in table.values())

@@ -11,7 +11,7 @@ _VALUES_AT_ONCE = 200_000
 
 
 def array_literal(values: Array) -> str:
-    """A one-dimensional array's literal. Each row of a matrix becomes one element, itself an array literal."""
+    """A one-dimensional array's literal. Each row of a matrix becomes one element, itself such a literal."""
     if values.dtype.kind == "S":
         if not len(values):
             return "{}"

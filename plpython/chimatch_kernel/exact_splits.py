@@ -40,7 +40,7 @@ class _Options(NamedTuple):
     """What each source can do at its visit: lead one of its tuples, stay alone or, last, be taken already."""
 
     first: Ints
-    count: Ints
+    number: Ints
     takes: Ints
     log_weight: Floats
     of_tuple: Ints
@@ -78,7 +78,7 @@ def _solve_small(graph: Graph, island: Ints) -> Solution:
     planned = np.flatnonzero(visits.step >= 0)
     route[start[island[planned]] + visits.step[planned]] = planned
 
-    most_moves = np.minimum(np.bincount(island, options.count * 2.0**visits.width), MAX_MOVES)
+    most_moves = np.minimum(np.bincount(island, options.number * 2.0**visits.width), MAX_MOVES)
     narrow = np.flatnonzero(~visits.too_wide)
     narrow = narrow[np.argsort(size[narrow], kind="stable")]
     batch = np.cumsum(most_moves[narrow]) // _MOVES_IN_MEMORY
@@ -89,7 +89,7 @@ def _solve_small(graph: Graph, island: Ints) -> Solution:
         if layers:
             _sum_paths(layers, options.log_weight, p_option, picked)
     p_option = np.minimum(p_option, 1)
-    alone = options.first + options.count - 2
+    alone = options.first + options.number - 2
     return Solution(p_option[options.of_tuple], p_option[alone], picked[options.of_tuple], solved[island])
 
 
@@ -116,7 +116,7 @@ def _unfold(options: _Options, bit: Ints, route: Ints, start: Ints, size: Ints) 
         pulse()
         home = states >> MASK_BITS
         source = route[start[home] + np.minimum(len(layers), size[home] - 1)]
-        own, last = bit[source], options.count[source] - 1
+        own, last = bit[source], options.number[source] - 1
         taken = (states & own) != 0
         count = np.where(taken, 1, last) * (size[home] > len(layers))
         moves += np.bincount(home, count, len(size))
@@ -160,10 +160,10 @@ def _sum_paths(layers: list[_Layer], log_weight: Floats, p_option: Floats, picke
         decisions.append((share / total[origin], winners[run_starts(origin[winners])]))
 
     p_state, on_path = np.ones(layers[0].states), np.ones(layers[0].states, bool)
-    flows = []
+    flows: list[Floats] = []
     for (_, origin, option, target), (share, winners) in zip(layers, reversed(decisions), strict=True):
         flows.append(p_state[origin] * share)
-        p_state = np.bincount(target, flows[-1])
+        p_state = np.bincount(target, flows[-1]).astype(float, copy=False)
         winners = winners[on_path[origin[winners]]]
         picked[option[winners]] = True
         on_path = np.zeros(len(p_state), bool)

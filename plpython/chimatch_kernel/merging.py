@@ -76,7 +76,8 @@ def join(left: Group, right: Group) -> Group:
             second.times(first.determinant() / determinant)
         )
     log_evidence = left.log_evidence + right.log_evidence - step / 2 - np.log(2 * np.pi * area)
-    return Group(left.x + move_x, left.y + move_y, *errors, left.chi2 + right.chi2 + step, log_evidence)
+    xx, yy, xy = errors
+    return Group(left.x + move_x, left.y + move_y, xx, yy, xy, left.chi2 + right.chi2 + step, log_evidence)
 
 
 def as_one(members: list[Table]) -> tuple[Frame, Group]:

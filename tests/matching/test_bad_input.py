@@ -50,6 +50,24 @@ def test_a_bad_job_gets_a_clear_error_and_leaves_the_result(db, dsn, cli, tmp_pa
     assert rows_by_ids(db, "ab") == before and len(before) == 1
 
 
+def test_a_run_refuses_to_export_over_one_of_its_files(cli, tmp_path):
+    assert cli("simulate", str(tmp_path), "--scale", "0.001").returncode == 0
+    before = (tmp_path / "a.fits").read_bytes()
+    done = cli("run", str(tmp_path / "job.toml"), "--out", str(tmp_path / "a.fits"))
+    assert done.returncode == 2 and (tmp_path / "a.fits").read_bytes() == before
+
+
+def test_large_files_load_side_by_side_and_a_corrupt_one_is_named(cli, db, tmp_path):
+    assert cli("simulate", str(tmp_path), "--scale", "0.6").returncode == 0
+    assert cli("run", str(tmp_path / "job.toml")).returncode == 0
+    sizes = "SELECT (SELECT count(*) FROM chimatch_data.a), (SELECT count(*) FROM chimatch_data.b)"
+    assert db.execute(sizes).fetchone() == (40_800, 32_400)
+    (tmp_path / "b.fits").write_bytes((tmp_path / "b.fits").read_bytes()[:1_200_000])
+    done = cli("run", str(tmp_path / "job.toml"))
+    assert done.returncode == 2 and 'catalogue "b"' in done.stderr
+    assert db.execute(sizes).fetchone() == (40_800, 32_400)
+
+
 def test_unusable_rows_are_left_out_counted_and_listed(db, dsn, cli):
     bad = [(2, None, 0, 1), (3, np.nan, 0, 1), (4, 10, 91, 1), (5, -999, 0, 1), (6, 0, 0, None), (7, 0, 0, 0)]
     bad += [(8, 0, 0, -1), (9, 0, 0, np.inf), (None, 0, 0, 1)]

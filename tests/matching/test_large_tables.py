@@ -41,6 +41,14 @@ def test_an_anchor_gets_the_same_tuples_and_probabilities_from_probes(db, dsn, m
     assert max(abs(found[key]["p_same"] - row["p_same"]) for key, row in expected.items()) < 0.02
 
 
+def test_an_anchor_in_a_small_part_of_its_partners_still_gets_their_densities(db, dsn):
+    sky = simulate(COUNTS | {"a": 3000}, {"a": 2, "b": 1, "c": 1}, footprint="cone(0, 60, 1)")
+    load_sky(db, sky)
+    whole = run_sky(dsn, sky, footprint="cone(0, 60, 0.15)")["counts"]["sub_matches"]
+    probed = run_sky(dsn, sky, footprint="cone(0, 60, 0.15)", anchor="a")["counts"]["sub_matches"]
+    assert [own["real"] for own in probed] == pytest.approx([own["real"] for own in whole], rel=0.01)
+
+
 def test_an_anchor_among_small_tables_only_chooses_rows(db, dsn):
     sky = simulate(scale=0.01)
     load_sky(db, sky)

@@ -126,7 +126,7 @@ def _job(files: dict[str, str], given: dict[str, Any]) -> "Job":
 
 
 def _check_files(job: "Job", out: Path | None, save_job: Path | None, replace: bool) -> None:
-    inputs = [Path(keys["file"]).expanduser() for keys in job.catalogues.values()]
+    inputs = job.paths()
     if out:
         check_destination(out, inputs)
     if save_job:

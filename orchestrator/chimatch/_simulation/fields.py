@@ -49,7 +49,7 @@ class Box:
         if self.width == 360 and (self.dec1, self.dec2) == (-90, 90):
             return "sky"
         ra1, ra2 = (0, 360) if self.width == 360 else (self.ra % 360, (self.ra + self.width) % 360 or 360)
-        return f"box({ra1:.14g}, {ra2:.14g}, {self.dec1:.14g}, {self.dec2:.14g})"
+        return f"box({ra1:.14g}, {round(ra2, 11):.14g}, {self.dec1:.14g}, {self.dec2:.14g})"
 
     @property
     def _sines(self) -> tuple[float, float]:
