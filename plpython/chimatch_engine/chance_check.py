@@ -6,6 +6,7 @@ from typing import Any
 
 from chimatch_kernel.hypotheses import members_of, subsets
 from chimatch_kernel.problems import NOT_READY, ChimatchError, suggestion
+from chimatch_kernel.tallies import dense
 
 from . import registry
 from .history import last_published
@@ -14,6 +15,7 @@ from .pieces import Shelf
 from .planning import make_plan
 from .reading import read_catalogues
 from .run import DEFAULT_TILE_SIZE, matched
+from .sources import REASONS, USED
 from .staging import look
 from .tasks import Host
 
@@ -67,7 +69,9 @@ def check_chance(
 
     assert published is not None
     # The shift takes some sources out of the footprint, and brings others in if there are any.
-    kept = totals.sum(f"zones/{1 << place}") / max(published["counts"]["catalogues"][moved]["used"], 1)
+    kept = dense(totals.tally(f"reasons/{place}"), len(REASONS))[USED] / max(
+        published["counts"]["catalogues"][moved]["used"], 1
+    )
     priors = session.query(
         "SELECT catalogues, hypothesis, expected FROM chimatch._priors WHERE match = $1::text", name
     )

@@ -9,7 +9,8 @@ import numpy as np
 from chimatch_kernel.arrays import Floats, Ints, Table, take
 from chimatch_kernel.integrals import threshold
 from chimatch_kernel.problems import ChimatchError
-from chimatch_kernel.regions import Region, intersection, parse_footprint
+from chimatch_kernel.regions import Region, as_moc, intersection, parse_footprint, shape_of
+from chimatch_kernel.shapes import Moc
 from chimatch_kernel.sphere import Frame
 
 from . import relations
@@ -101,6 +102,15 @@ class Inputs:
         if None not in others and own not in others:
             inside = inside & np.logical_or.reduce([region.contains(ra, dec) for region in others if region])
         return inside
+
+    def extent(self, catalogue: int) -> Region | None:
+        """A region that holds all of the catalogue's sources, if footprints are stated that give one."""
+        own, others = self.stated[catalogue], self.stated[:catalogue] + self.stated[catalogue + 1 :]
+        if None in others or own in others:
+            return own
+        shapes = list({shape_of(region) for region in others if region})
+        partners = shapes[0] if len(shapes) == 1 else Moc.shared([as_moc(shape) for shape in shapes], 1)
+        return partners if own is None else intersection([own, partners])
 
     def with_calibration(self, calibration: dict[int, dict[str, Any]]) -> "Inputs":
         return replace(self, calibration=calibration)

@@ -76,6 +76,10 @@ class Model:
         weights = tuples["log_evidence"].copy()
         for zone in np.unique(zones | subset).tolist():
             rows = np.flatnonzero(zones | subset == zone)
-            exactly = exact_densities(self._log_densities(zone, tuples["ra"][rows], tuples["dec"][rows]), n)
+            # Footprints that share no area have no densities.
+            covering = zone if self.priors[zone].area_arcsec2 else subset
+            exactly = exact_densities(
+                self._log_densities(covering, tuples["ra"][rows], tuples["dec"][rows]), n
+            )
             weights[rows] += exactly[subset] - sum(exactly[1 << c] for c in members_of(subset))
         return weights

@@ -19,7 +19,10 @@ from .tiles import CHI_BINS
 
 def _expected(subset: int, priors: Priors, totals: Totals) -> Floats:
     summed = totals.tally(f"expected/{subset}")
-    return priors.expected if summed is None else dense(summed, len(priors.expected))
+    if summed is not None:
+        return dense(summed, len(priors.expected))
+    # The priors come from within the footprints, and a few tuples can lie beyond estimated ones.
+    return priors.expected * (totals.sum(f"chi/{subset}") / priors.found if priors.found else 1.0)
 
 
 def prior_rows(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[dict[str, Any]]:
@@ -79,10 +82,10 @@ def _sub_match_counts(plan: Plan, subset: int, own: Priors, totals: Totals) -> d
     expected = _expected(subset, own, totals)
     histogram = dense(totals.tally(f"chi/{subset}"), CHI_BINS)
     edges = np.linspace(0, threshold(len(members), inputs.match.completeness), CHI_BINS + 1)
-    median = np.interp(own.found / 2, np.append(0, np.cumsum(histogram)), edges) if own.found else None
+    median = np.interp(histogram.sum() / 2, np.append(0, np.cumsum(histogram)), edges) if own.found else None
     return {
         "catalogues": [inputs.match.catalogues[c] for c in members],
-        "tuples": round(own.found),
+        "tuples": round(histogram.sum()),
         "real": float(expected[0]) if own.found else 0.0,
         "chance": float(expected[1:].sum()),
         "area_deg2": own.area_arcsec2 / ARCSEC2_PER_DEG2,

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from chimatch_kernel.arrays import Ints, Table, concatenate, length, middle
+from chimatch_kernel.arrays import Table, concatenate, length, middle
 from chimatch_kernel.covariance import Covariance
 from chimatch_kernel.matching import error_reach_arcsec
 from chimatch_kernel.merging import frame_of
-from chimatch_kernel.regions import Region
+from chimatch_kernel.regions import Region, intersection
 from chimatch_kernel.tiling import Tiles, plan_tiles, work_of
 
 from . import probing
@@ -18,11 +18,12 @@ from .inputs import Inputs
 from .match import Match
 from .outliers import Bounds, Epochs, epoch_range, fetch_outliers, travel_of
 from .plan import Plan, calibration_entries
-from .sources import REASONS
-from .survey import FEWEST_SAMPLED, Survey, draw_samples, sample_fraction
+from .samples import Sample, depends_on_sample, fewest_sampled, focused
+from .sources import REASONS, USED
+from .survey import Survey, draw_samples, sample_fraction
 from .tasks import Host
 
-_MOST_ROWS = 1_000_000
+_USUAL_EPOCHS = 8
 
 
 def make_plan(
@@ -31,21 +32,18 @@ def make_plan(
     """The plan, and with it the sources themselves where they came from probes."""
     match, scans = inputs.match, [survey.scan for survey in surveys]
     probes = probing.is_worth_probing(host.session, inputs, surveys)
-    fractions = [sample_fraction(survey.rows, _fewest_sampled(match)) for survey in surveys]
+    fractions = [sample_fraction(s.rows, fewest_sampled(inputs, c)) for c, s in enumerate(surveys)]
     if probes:
         fractions[probing.counting_order(inputs)[0]] = 1.0
-    rows, samples, reasons = _sampled(host, inputs, surveys, fractions)
-    if probes or match.calibrate or match.density == "local":
-        # These need enough sources inside the footprint, which may be a small part of a table.
-        wider = [
-            max(f, min(1.0, f * _fewest_sampled(match) / max(length(sample), 1), _MOST_ROWS / survey.rows))
-            if 2 * length(sample) < _fewest_sampled(match) and f < 1
-            else f
-            for f, sample, survey in zip(fractions, samples, surveys, strict=True)
-        ]
-        if wider != fractions:
-            fractions = wider
-            rows, samples, reasons = _sampled(host, inputs, surveys, fractions)
+    drawn, row_counts = [], []
+    for c, rows in enumerate(draw_samples(host, surveys, probing.may_probe(inputs), fractions)):
+        sample, reasons = Sample.of(inputs, c, rows, fractions[c])
+        row_counts.append((np.bincount(reasons, minlength=len(REASONS)) / fractions[c]).tolist())
+        if depends_on_sample(inputs):
+            sample = focused(host, inputs, c, sample, fewest_sampled(inputs, c))
+            row_counts[c][USED] = length(sample.sources) / sample.fraction
+        drawn.append(sample)
+    samples, fractions = [sample.sources for sample in drawn], [sample.fraction for sample in drawn]
     host.progress("plan", 0, 1)
     regions = _regions(inputs, samples)
     chance = predict_chance(inputs, samples, fractions, regions)
@@ -61,22 +59,24 @@ def make_plan(
         facts["notes"] += [fitted.sharing] if fitted.sharing else []
         facts["warnings"] += fitted.warnings
         inputs = inputs.with_calibration(calibration_entries(facts))
-        samples = [inputs.sources(c, rows[c])[0] for c in range(inputs.n)]
+        drawn = [Sample.of(inputs, c, own.rows, own.fraction)[0] for c, own in enumerate(drawn)]
+        samples = [sample.sources for sample in drawn]
     reach = _usual_reach_arcsec(inputs, samples)
     facts |= {"predicted_chance": sum(chance.values()), "usual_reach_arcsec": reach}
 
     epochs = epoch_range(inputs, surveys) if inputs.selections[0].with_epochs else (0.0, 0.0)
     gathered = None
-    if probes and probing.fits_in_memory(inputs, chance):
-        gathered = probing.gather(host, inputs, surveys, rows, fractions, epochs)
-        _note_probing(facts, match, reasons, fractions)
+    if probes and (gathered := probing.gather(host, inputs, surveys, drawn, regions, epochs)):
+        facts["probed"] = row_counts
+        _note_probing(facts, match, fractions)
     tiles = _tiles(gathered or samples, [1.0] * inputs.n if gathered else fractions, reach, tile_size)
     margin = (match.max_speed_mas_yr or 0.0) * (epochs[1] - epochs[0]) / 1000
     detours: Table = {}
     if inputs.moving:
-        facts["epochs"] = [middle(np.append(s["epoch"][np.isfinite(s["epoch"])], epochs[0])) for s in samples]
+        facts["epochs"] = [_usual_epochs(sample, epochs[0]) for sample in samples]
         bounds = [
-            Bounds.of(s, r, False, probing.may_probe(inputs)) for s, r in zip(surveys, rows, strict=True)
+            Bounds.of(s, d.rows, False, probing.may_probe(inputs))
+            for s, d in zip(surveys, drawn, strict=True)
         ]
         margin = max(margin, *(bound.travel_arcsec(inputs, epochs) for bound in bounds))
         detours = _detours(host, inputs, bounds, epochs, tiles) if len(tiles) > 1 else {}
@@ -85,33 +85,27 @@ def make_plan(
     if match.density == "local":
         from chimatch_kernel.cells import make_cells
 
-        cells = make_cells(samples, fractions, regions)
+        # A source that no other footprint holds is left out, so it must not be missed in its cell.
+        counted = [intersection([own, inputs.extent(c) or own]) for c, own in enumerate(regions)]
+        cells = make_cells(samples, fractions, counted)
     return Plan(inputs, scans, [s.versions for s in surveys], regions, tiles, facts, detours, cells), gathered
 
 
-def _sampled(
-    host: Host, inputs: Inputs, surveys: list[Survey], fractions: list[float]
-) -> tuple[list[Table], list[Table], list[Ints]]:
-    """For each catalogue: its sampled rows, those that are sources, and each row's reason."""
-    rows = draw_samples(host, surveys, probing.may_probe(inputs), fractions)
-    found = [inputs.sources(c, own) for c, own in enumerate(rows)]
-    return rows, [sources for sources, _ in found], [reasons for _, reasons in found]
-
-
-def _fewest_sampled(match: Match) -> int:
-    """Tiles and footprints need a small sample, but its noise limits calibration and local densities."""
-    return 100_000 if match.calibrate or match.density == "local" else FEWEST_SAMPLED
-
-
-def _note_probing(facts: dict[str, Any], match: Match, reasons: list[Ints], fractions: list[float]) -> None:
-    counts = [np.bincount(own, minlength=len(REASONS)) / f for own, f in zip(reasons, fractions, strict=True)]
-    facts["probed"] = np.array(counts).tolist()
+def _note_probing(facts: dict[str, Any], match: Match, fractions: list[float]) -> None:
     facts["sampled"] = [name for name, f in zip(match.catalogues, fractions, strict=True) if f < 1]
     if facts["sampled"]:
         facts["notes"].append(
             f'{", ".join(facts["sampled"])}: probed around "{match.anchor}" through the index. '
             "Their counts, and the sub-matches without the anchor, are estimated from samples."
         )
+
+
+def _usual_epochs(sources: Table, otherwise: float) -> list[float]:
+    """A few epochs that stand for equal shares of the sources."""
+    known = np.sort(sources["epoch"][np.isfinite(sources["epoch"])])
+    if not len(known) or known[0] == known[-1]:
+        return known[:1].tolist() or [otherwise]
+    return [float(known[int((place + 0.5) / _USUAL_EPOCHS * len(known))]) for place in range(_USUAL_EPOCHS)]
 
 
 def _regions(inputs: Inputs, samples: list[Table]) -> list[Region]:
@@ -127,7 +121,6 @@ def _regions(inputs: Inputs, samples: list[Table]) -> list[Region]:
 
 def _sky_warnings(inputs: Inputs, samples: list[Table], regions: list[Region]) -> list[str]:
     from chimatch_kernel.footprint_checks import disagreement, unevenness
-    from chimatch_kernel.regions import intersection
 
     warnings = []
     for c, (sample, region) in enumerate(zip(samples, regions, strict=True)):

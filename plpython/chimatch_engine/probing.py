@@ -1,8 +1,8 @@
 """With an anchor, reads only the parts of large catalogues that the match and its priors need.
 
-The seeds are the anchor's sources and a sample of each other catalogue's. Every source that could share a
-tuple with a seed is fetched. A tuple then counts with the weight of its first member in `counting_order`:
-1 for the anchor's, the inverse of the sampled share for another seed, and 0 for a source that is no seed.
+The seeds are the anchor's sources and a sample of each other catalogue's in its field. Every source that
+could share a tuple with a seed is fetched. A tuple then counts with the weight of its first member in
+`counting_order`: 1 for the anchor's, the inverse of the sampled share for another seed, and 0 for no seed.
 """
 
 import math
@@ -11,19 +11,20 @@ import numpy as np
 
 from chimatch_kernel.arrays import Table, concatenate, length, take, unit_hash
 from chimatch_kernel.matching import error_reach_arcsec
-from chimatch_kernel.sphere import Frame
+from chimatch_kernel.regions import Region, intersection, shape_of
+from chimatch_kernel.sphere import ARCSEC2_PER_DEG2, Frame
 
 from .inputs import Inputs
 from .nearby import can_probe, distinct, rows_near
 from .outliers import Bounds, Epochs, fetch_outliers, largest_error_arcsec, travel_of
+from .samples import Sample, focused
 from .session import Session
-from .sources import USED
 from .survey import Survey
 from .tasks import Host
 
 _SEEDS = 12_000
 _MOST_ANCHOR_ROWS = 300_000
-_MOST_CHANCE_PAIRS = 2_000_000
+_MOST_FETCHED = 1_500_000
 # A probe costs about as much as reading and matching this many rows.
 _ROWS_PER_PROBE = 10
 
@@ -56,32 +57,26 @@ def is_worth_probing(session: Session, inputs: Inputs, surveys: list[Survey]) ->
     )
 
 
-def fits_in_memory(inputs: Inputs, chance: dict[int, float]) -> bool:
-    anchor = inputs.match.anchor_mask()
-    return (
-        sum(n for subset, n in chance.items() if subset & anchor and subset.bit_count() == 2)
-        < _MOST_CHANCE_PAIRS
-    )
-
-
 def gather(
     host: Host,
     inputs: Inputs,
     surveys: list[Survey],
-    samples: list[Table],
-    fractions: list[float],
+    samples: list[Sample],
+    regions: list[Region],
     epochs: Epochs,
-) -> list[Table]:
-    """Each catalogue's sources, with `weight`. `samples` are rows, all of them for the anchor."""
+) -> list[Table] | None:
+    """Each catalogue's sources, with `weight`. None if they are too many to hold, and all must be read."""
     order = counting_order(inputs)
-    seeds, weights = {}, {}
-    for c in order:
-        sources, reasons = inputs.sources(c, samples[c])
-        share = 1.0 if c == order[0] else min(1.0, _SEEDS / max(length(sources), 1))
-        chosen = unit_hash(sources["key"]) < share
-        seeds[c] = take(samples[c], np.flatnonzero(reasons == USED)[chosen])
-        weights[c] = length(sources) / fractions[c] / max(int(chosen.sum()), 1)
-    bounds = {c: Bounds.of(surveys[c], samples[c], True, True) for c in order[1:]}
+    field = shape_of(regions[order[0]])
+    seeds, weights, densities = {order[0]: samples[order[0]].rows}, {order[0]: 1.0}, {}
+    for c in order[1:]:
+        # Only the priors in the anchor's field matter, and that may be a speck of this catalogue's sky.
+        local = focused(host, inputs, c, samples[c], _SEEDS, field)
+        count = length(local.rows) / local.fraction
+        seeds[c] = take(local.rows, unit_hash(local.rows["key"]) * length(local.rows) < _SEEDS)
+        weights[c] = count / max(length(seeds[c]), 1)
+        densities[c] = count / max(intersection([field, regions[c]]).area_deg2 * ARCSEC2_PER_DEG2, 1.0)
+    bounds = {c: Bounds.of(surveys[c], samples[c].rows, True, True) for c in order[1:]}
     margin = 2 * max(bound.travel_arcsec(inputs, epochs) for bound in bounds.values())
 
     def discs(c: int, rows: Table) -> Table:
@@ -98,10 +93,12 @@ def gather(
     fast = [discs(c, rows) for c, found in outliers.items() for rows in found] if inputs.moving else []
     gathered = {}
     for c in order:
-        rows = samples[c]
-        if fractions[c] < 1:
+        rows = samples[c].rows
+        if samples[c].fraction < 1:
             around = concatenate(seed_discs(c) + fast)
             around["radius"] = around["radius"] + _ordinary_reach_arcsec(inputs, c, bounds[c])
+            if np.pi * (around["radius"] ** 2).sum() * densities[c] > _MOST_FETCHED:
+                return None
             near = rows_near(host, surveys[c].scan, around)
             rows = distinct(inputs.selections[c], concatenate([seeds[c], near, *outliers[c]]))
         sources = inputs.sources(c, rows)[0]

@@ -64,9 +64,7 @@ def find(session: Session, schema: str, table: str) -> Relation | None:
            WHERE a.attrelid = $1::bigint::oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum""",
         row["oid"],
     )
-    stored = row["kind"] in "rm" or value(
-        session, f"SELECT bool_and(relkind IN ('r', 'p')) FROM {FAMILY} c", row["oid"]
-    )
+    stored = value(session, f"SELECT bool_and(relkind IN ('r', 'p', 'm')) FROM {FAMILY} c", row["oid"])
     return Relation(
         schema,
         table,

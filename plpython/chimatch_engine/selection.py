@@ -80,7 +80,10 @@ class Selection:
         """A column as a float. Dates, also as ISO text, become Julian years."""
         column, kind = self.column(name), self.types[name]
         if kind.startswith(("text", "character")):
-            date = f"substring({column} FROM '^ *([0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}})')::date"
+            # The day is added to its month, because casting one that the month lacks is an error.
+            is_date = f"{column} ~ '^ *[12][0-9]{{3}}-(0[1-9]|1[0-2])-[0-3][0-9]'"
+            month, day = f"(left(ltrim({column}), 8) || '01')::date", f"substr(ltrim({column}), 9, 2)::int"
+            date = f"CASE WHEN {is_date} THEN {month} + ({day} - 1) END"
             plain = f"substring({column} FROM '^ *([0-9]{{1,9}}(?:[.][0-9]*)?) *$')::float8"
             return f"coalesce({_julian_year(date)}, {plain})"
         return _julian_year(column) if kind.startswith(("date", "timestamp")) else f"{column}::float8"

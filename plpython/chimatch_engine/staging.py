@@ -16,6 +16,7 @@ from .probing import may_probe
 from .reading import read_catalogues
 from .registry import definition_of
 from .relations import UNKNOWN_TABLE
+from .samples import depends_on_sample, fewest_sampled
 from .session import Session, sqlstate_of, value
 from .storage import Storage, check_storage, storage_of
 from .survey import Survey, take_survey
@@ -71,14 +72,11 @@ def look_and_stage(
 def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
     """`storage` is best taken before the snapshot, so that `check_storage` covers all that follows."""
     storage = storage or storage_of(host.session, inputs)
-    scans = [
-        plan_scan(host.session, s, region) for s, region in zip(inputs.selections, inputs.stated, strict=True)
-    ]
+    scans = [plan_scan(host.session, s, inputs.extent(c)) for c, s in enumerate(inputs.selections)]
     # A match that has a plan is likely to need no new one, and so no samples.
     planned = bool(plan_shelf(inputs.match.name).tiles(host.session, "plan"))
-    surveys = take_survey(
-        host, scans, may_probe(inputs), sampling=not planned, any_sample=not depends_on_sample(inputs)
-    )
+    fewest = None if planned else [fewest_sampled(inputs, c) for c in range(inputs.n)]
+    surveys = take_survey(host, scans, may_probe(inputs), fewest, any_sample=not depends_on_sample(inputs))
     tables = [
         # A column can be dropped and added again under its name without a new version of any row.
         [s.name, definition_of(s).as_json(), [oid for oid, _ in files], s.id_type, survey.fingerprint()]
@@ -86,12 +84,6 @@ def look(host: Host, inputs: Inputs, storage: Storage | None = None) -> State:
         for s, survey, files in zip(inputs.selections, surveys, storage, strict=True)
     ]
     return State(inputs, surveys, storage, digest_of(value(host.session, "SELECT chimatch._build()"), tables))
-
-
-def depends_on_sample(inputs: Inputs) -> bool:
-    """Whether the samples bear on the result, and not only on the tiles."""
-    match = inputs.match
-    return None in inputs.stated or match.calibrate or match.density == "local" or may_probe(inputs)
 
 
 def stage(host: Host, state: State, tile_size: int) -> tuple[Plan, Totals]:
@@ -131,7 +123,7 @@ def _can_go_on(host: Host, plan: Plan, state: State) -> bool:
         return True
     surveys = state.surveys
     if [survey.scan.chunks for survey in surveys] != [scan.chunks for scan in plan.scans]:
-        surveys = take_survey(host, plan.scans, probing=False, sampling=False)
+        surveys = take_survey(host, plan.scans, probing=False)
     return all(
         s.versions.tolist() == versions.tolist() for s, versions in zip(surveys, plan.versions, strict=True)
     )

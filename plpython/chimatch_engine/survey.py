@@ -13,7 +13,6 @@ from .selection import INTEGERS, Selection
 from .session import Row
 from .tasks import Host, Step, Workplace, perform_all
 
-FEWEST_SAMPLED = 20_000
 _MOST_SAMPLED = 500_000
 _SPARE = 1.15
 _KEPT_BYTES = (4 << 20, 80 << 20)
@@ -82,16 +81,16 @@ def extreme_terms(selection: Selection, errors: bool) -> list[str]:
     return terms
 
 
-def sample_fraction(rows: float, fewest: int = FEWEST_SAMPLED) -> float:
+def sample_fraction(rows: float, fewest: int) -> float:
     """At least `fewest` rows, and enough of a large table to find its dense places."""
     return min(1.0, max(fewest, min(rows / 256, _MOST_SAMPLED), rows / 2048) / max(rows, 1))
 
 
-def _below(fraction: float) -> int:
+def below(fraction: float) -> int:
     return min(int((2 * fraction - 1) * 2**63), 2**63 - 1)
 
 
-def _draw(selection: Selection, probing: bool) -> str:
+def draw_of(selection: Selection, probing: bool) -> str:
     """A row's hash, by which a sample does not depend on the order of the rows.
 
     Ids can be row numbers, but are faster to hash than positions, and this scan is most of a run that probes.
@@ -128,10 +127,10 @@ def _survey_task(place: Workplace, look: _Look, task: tuple[int, int]) -> Table:
         rows = selection.unpacked(row)
         place.cache.put(kept_key(scan, chunk, version_of(row)), {0: rows})
         draws = scramble(rows["key"] ^ catalogue)
-        sample = take(rows | {"draw": draws}, (draws < _below(fraction)) | (fraction >= 1))
+        sample = take(rows | {"draw": draws}, (draws < below(fraction)) | (fraction >= 1))
     else:
         (row,) = place.session.query(
-            _sampling_query(scan, chunk, totals, _draw(selection, look.probing), fraction)
+            _sampling_query(scan, chunk, totals, draw_of(selection, look.probing), fraction)
         )
         sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
     extremes = np.array([[row[f"m{i}"] for i in range(len(terms))]], float)
@@ -141,7 +140,7 @@ def _survey_task(place: Workplace, look: _Look, task: tuple[int, int]) -> Table:
 def _sampling_query(scan: Scan, chunk: int, totals: dict[str, str], draw: str, fraction: float) -> str:
     """One aggregate holds the sampled rows, because each of several would compute the filter again."""
     selection = scan.selection
-    chosen = "true" if fraction >= 1 else f"{draw} < {_below(fraction)}" if fraction else "false"
+    chosen = "true" if fraction >= 1 else f"{draw} < {below(fraction)}" if fraction else "false"
     typed = [(selection.column(name), selection.types[name]) for name in selection.columns]
     return f"""SELECT {", ".join(totals)}, sample.*
                FROM (SELECT {select_list(totals)},
@@ -158,16 +157,19 @@ def chunk_tasks(scans: list[Scan]) -> list[tuple[int, int]]:
 
 
 def take_survey(
-    host: Host, scans: list[Scan], probing: bool, sampling: bool, any_sample: bool = False
+    host: Host, scans: list[Scan], probing: bool, fewest: list[int] | None = None, any_sample: bool = False
 ) -> list[Survey]:
-    """`probing` asks for the largest errors too. Samples are a little larger than they seem to need to be.
+    """`probing` asks for the largest errors too.
 
+    With `fewest`, it draws samples of that many rows or more, a little larger than they seem to need to be.
     With `any_sample`, no result depends on which rows are drawn. Tables that fit the cache are then scanned
     once, not twice, where they are large enough for that to matter.
     """
-    fractions = [_SPARE * sample_fraction(scan.estimated_rows) * sampling for scan in scans]
+    fractions = [
+        _SPARE * sample_fraction(s.estimated_rows, fewest[c]) if fewest else 0.0 for c, s in enumerate(scans)
+    ]
     size = sum(8 * len(scan.selection.columns) * scan.estimated_rows for scan in scans)
-    keeping = sampling and any_sample and _KEPT_BYTES[0] < size < _KEPT_BYTES[1]
+    keeping = fewest is not None and any_sample and _KEPT_BYTES[0] < size < _KEPT_BYTES[1]
     return _scanned(host, "survey", _Look(scans, probing, fractions, keeping))
 
 
@@ -191,5 +193,5 @@ def draw_samples(host: Host, surveys: list[Survey], probing: bool, fractions: li
     for c, fraction in enumerate(fractions):
         sample = dict(sampled[c].sample)
         draws = sample.pop("draw")
-        samples.append(sample if fraction >= 1 else take(sample, draws < _below(fraction)))
+        samples.append(sample if fraction >= 1 else take(sample, draws < below(fraction)))
     return samples

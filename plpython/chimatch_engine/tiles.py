@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from chimatch_kernel.arrays import Array, Floats, Table, concatenate, length, take
-from chimatch_kernel.error_summary import summarise
 from chimatch_kernel.hypotheses import members_of
 from chimatch_kernel.integrals import threshold
 from chimatch_kernel.matching import SubMatches, geometry_of, match, tuples_at
 from chimatch_kernel.merging import with_frames
 from chimatch_kernel.tallies import dense, tally
 
+from .overlaps import errors_by_zone
 from .pieces import Shelf, nested, unnested
 from .plan import Plan
 from .probing import counting_order
@@ -132,7 +132,8 @@ def match_tile(place: Workplace, staged: Staged, tile: int) -> Table:
         weights = staged.weights(catalogues, subset, tuples["rows"])
         bins = np.sqrt(tuples["chi2"]) * (CHI_BINS / threshold(subset.bit_count(), completeness))
         answer[f"chi/{subset}"] = tally(np.minimum(bins, CHI_BINS - 1), weights)
-        answer |= _cell_counts(plan, subset, tuples, staged.zones(catalogues, subset, tuples["rows"]))
+        zones = staged.zones(catalogues, subset, tuples["rows"])
+        answer |= {f"tuples/{subset}": tally(zones, weights)} | _cell_counts(plan, subset, tuples, zones)
     return answer
 
 
@@ -142,18 +143,19 @@ def _source_statistics(staged: Staged, catalogue: int, all_sources: Table) -> Ta
     weights = sources.get("weight")
     zones = staged.zones([sources] * plan.inputs.n, group, np.arange(length(sources))[:, None])
     answer = {f"zones/{group}": tally(zones, weights)} | _cell_counts(plan, group, sources, zones)
-    # The errors of sources that no other catalogue covers say nothing of the chance tuples.
-    if not plan.one_region:
-        weights = np.where(zones | group != group, 1.0, 1e-9) * (1.0 if weights is None else weights)
-    answer[f"errors/{group}"] = summarise(sources, weights)
+    answer |= errors_by_zone(str(group), sources, zones, weights)
     if (epochs := sources.get("epoch", sources.get("year"))) is not None:
         answer[f"undated/{catalogue}"] = one_number(np.isnan(epochs).sum())
     if "pm_root_xu" in sources:
         from chimatch_kernel.motion import moved
 
-        for other, epoch in enumerate(plan.facts["epochs"]):
+        for other, usual in enumerate(plan.facts["epochs"]):
             if other != catalogue:
-                answer[f"errors/{group}/at/{other}"] = summarise(moved(sources, epoch), weights)
+                drifted = (
+                    errors_by_zone(f"{group} at {other}", moved(sources, epoch), zones, weights)
+                    for epoch in usual
+                )
+                answer |= Totals(drifted).tallies()
     if plan.inputs.match.exclusive:
         from chimatch_kernel.repeats import repeat_statistics
 

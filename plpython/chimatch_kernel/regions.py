@@ -170,6 +170,12 @@ def intersection(regions: Sequence[Region]) -> Region:
     return shapes[0] if len(shapes) == 1 else Overlap(tuple(shapes))
 
 
+def shape_of(region: Region) -> Region:
+    """The region without any bare area, which has no outline."""
+    parts = region.parts if isinstance(region, Overlap) else [region]
+    return intersection([part for part in parts if not isinstance(part, Everywhere)])
+
+
 def as_moc(region: Region) -> Moc:
     """The region in HEALPix cells, split along its edge until their area is good to 0.01%."""
     if isinstance(region, Moc):

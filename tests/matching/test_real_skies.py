@@ -78,6 +78,25 @@ def test_a_scatter_stands_in_for_missing_motions(db, dsn):
     assert (~pairs["is_real"]).sum() > 20
 
 
+def test_chance_pairs_allow_for_the_spread_of_epochs(db, dsn):
+    sky = simulate({"a": 20_000, "b": 20_000}, {"a": 0.1, "b": 0.1}, footprint="cone(10, 10, 0.2)")
+    sky.catalogues["b"]["year"] = np.random.default_rng(1).uniform(2000, 2020, 20_000)
+    load_sky(db, sky)
+    done = run_sky(dsn, sky, keys={"a": {"epoch": 2010}, "b": {"epoch": "year"}}, motion_scatter_mas_yr=50)
+    (pairs,) = done["counts"]["sub_matches"]
+    assert pairs["tuples"] > 800 and pairs["chance"] == pytest.approx(pairs["tuples"], rel=0.1)
+
+
+def test_epochs_can_be_dates_in_text_and_a_bad_one_is_only_unknown(db, dsn):
+    sky = moving_sky(20, 80, count=200)
+    load_sky(db, sky)
+    db.execute("ALTER TABLE b ADD day text; UPDATE b SET day = date '1858-11-17' + mjd::int")
+    db.execute("UPDATE b SET day = (ARRAY['0000-00-00', '2001-13-01', 'unknown'])[id] WHERE id <= 3")
+    done = run_sky(dsn, sky, "ab", MEASURED | {"b": {"epoch": "day"}})
+    assert "b: 3 of its sources have no usable epoch" in done["warnings"][-1]
+    assert read_result(db, sky)["is_real"].sum() >= 195
+
+
 def test_motions_without_every_epoch_are_not_used_and_the_run_says_so(db, dsn):
     sky = moving_sky(20, 80, count=200)
     load_sky(db, sky)
