@@ -151,6 +151,10 @@ def test_an_empty_result_keeps_its_columns(db, tmp_path, suffix):
 @pytest.mark.skipif(not shutil.which("stilts"), reason="STILTS is not installed")
 @pytest.mark.parametrize("suffix", ["fits", "vot", "ecsv", "csv"])
 def test_stilts_reads_the_same_ids_and_nulls(db, tmp_path, suffix):
+    if suffix == "ecsv":
+        Table({"id": [1]}).write(tmp_path / "astropy.ecsv")
+        if subprocess.run(["stilts", "tpipe", tmp_path / "astropy.ecsv"], capture_output=True).returncode:
+            pytest.skip("this STILTS reads no ECSV: install starlink-ecsv-java")
     export(db, "m", tmp_path / f"m.{suffix}", columns={"a": ["*"], "b": ["good", "n"]})
     command = ["stilts", "tpipe", f"in={tmp_path}/m.{suffix}", "ofmt=csv", "omode=out"]
     done = subprocess.run(
