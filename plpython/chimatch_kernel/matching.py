@@ -113,24 +113,33 @@ def match(catalogues: list[Table], completeness: float) -> SubMatches:
             a_leads = ranks[a][i] <= ranks[b][j]
             followers[a, b] = _listed(i[a_leads], j[a_leads], len(ranks[a]))
             followers[b, a] = _listed(j[~a_leads], i[~a_leads], len(ranks[b]))
+    growth = _Growth(slim, followers, found, completeness)
+    for lead, rank in enumerate(ranks):
+        growth.grow(lead, 1 << lead, np.arange(len(rank))[:, None], [c for c in range(n) if c != lead])
+    return found.sub_matches()
 
-    def grow(lead: int, subset: int, rows: Array, later: list[int]) -> None:
+
+class _Growth(NamedTuple):
+    """No closure: one that calls itself is a cycle, and would hold its tile until a garbage collection."""
+
+    geometry: list[Table]
+    followers: dict[tuple[int, int], _Followers]
+    found: "_Found"
+    completeness: float
+
+    def grow(self, lead: int, subset: int, rows: Array, later: list[int]) -> None:
         for place, catalogue in enumerate(later):
             larger, rest = subset | 1 << catalogue, later[place + 1 :]
             if larger.bit_count() + len(rest) < 3:
                 continue
-            for grown in _extended(rows, subset, lead, catalogue, followers[lead, catalogue]):
+            for grown in _extended(rows, subset, lead, catalogue, self.followers[lead, catalogue]):
                 if larger.bit_count() > 2:
-                    tuples = tuples_at(slim, larger, grown)
-                    found.offer(larger, tuples)
-                    limit = threshold(larger.bit_count() + len(rest), completeness)
+                    tuples = tuples_at(self.geometry, larger, grown)
+                    self.found.offer(larger, tuples)
+                    limit = threshold(larger.bit_count() + len(rest), self.completeness)
                     grown = grown[tuples["chi2"] <= limit**2 * _SLACK]
                 if len(grown):
-                    grow(lead, larger, grown, rest)
-
-    for lead, rank in enumerate(ranks):
-        grow(lead, 1 << lead, np.arange(len(rank))[:, None], [c for c in range(n) if c != lead])
-    return found.sub_matches()
+                    self.grow(lead, larger, grown, rest)
 
 
 def accepted_pairs(left: Table, right: Table, k: float) -> Iterator[Table]:

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -45,6 +48,18 @@ def test_tuples_equal_brute_force(seed, n, place):
     assert by_rows(sub_matches, n, lambda subset, _: inside[subset]) == {
         rows: rows in parts for rows in expected
     }
+
+
+def test_a_matched_tile_is_freed_without_a_garbage_collection():
+    catalogues = [as_sources(c) for c in hard_sky(1, 3, 10, 20, objects=25)]
+    errors = weakref.ref(catalogues[0]["xx"])
+    gc.disable()
+    try:
+        assert matching.match(catalogues, 0.9973)
+        del catalogues
+        assert errors() is None
+    finally:
+        gc.enable()
 
 
 def on_the_equator(*arcsec):
