@@ -5,7 +5,8 @@ CREATE FUNCTION chimatch.pairs(
 ) RETURNS TABLE (left_id text, right_id text, separation_arcsec double precision, chi double precision)
 LANGUAGE sql STABLE
 BEGIN ATOMIC
-    SELECT unnest(batch[2]::text[]), unnest(batch[3]::text[]), unnest(batch[4]::float8[]), unnest(batch[5]::float8[])
+    SELECT unnest(batch[2]::text[]), unnest(batch[3]::text[]),
+           chimatch._float_of_bits(unnest(batch[4]::bigint[])), chimatch._float_of_bits(unnest(batch[5]::bigint[]))
     FROM chimatch._stream('pairs', jsonb_build_array("left", "right", region, completeness)) AS batch
     WHERE chimatch._value(batch[1]) IS NULL AND num_nulls("left", "right", completeness) = 0;
 END;
@@ -18,7 +19,8 @@ CREATE FUNCTION chimatch.candidates(
 ) RETURNS TABLE (id text, separation_arcsec double precision, chi double precision)
 LANGUAGE sql STABLE ROWS 3
 BEGIN ATOMIC
-    SELECT unnest(batch[2]::text[]), unnest(batch[3]::float8[]), unnest(batch[4]::float8[])
+    SELECT unnest(batch[2]::text[]),
+           chimatch._float_of_bits(unnest(batch[3]::bigint[])), chimatch._float_of_bits(unnest(batch[4]::bigint[]))
     FROM chimatch._stream('candidates', jsonb_build_array(catalogue, source, completeness, max_error_arcsec)) AS batch
     WHERE chimatch._value(batch[1]) IS NULL AND num_nulls(catalogue, completeness) = 0;
 END;

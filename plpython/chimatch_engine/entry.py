@@ -81,13 +81,13 @@ def _operate(plpy: Any, name: str, arguments: list[Any]) -> Any:
 
 
 def stream(plpy: Any, name: str, text: str | None) -> Iterator[list[str | None]]:
-    """For each batch: a problem or None, and then each column as an array literal."""
+    """For each batch: a problem or None, and then each column as a `compact_literal`."""
     from .spi import SpiSession, do_waiting_work
 
     if name == "waiting":
         return do_waiting_work()
     from . import lookups
-    from .text_rows import array_literal
+    from .text_rows import compact_literal
 
     session = SpiSession(plpy, stable=True)
     try:
@@ -103,7 +103,7 @@ def stream(plpy: Any, name: str, text: str | None) -> Iterator[list[str | None]]
                 columns = next(batches, None)
             if columns is None:
                 return
-            yield [None, *map(array_literal, columns)]
+            yield [None, *map(compact_literal, columns)]
     except adhoc.NullInputError:
         return
     except Exception as error:

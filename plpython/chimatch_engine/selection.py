@@ -18,13 +18,8 @@ MAX_ID_BYTES = 256
 NO_ID = -1.25e300
 INTEGERS = ("smallint", "integer", "bigint")
 _OPERATORS = ("=", "<>", "<", "<=", ">", ">=")
-# Geometric types carry several floats through one send function, a third faster than one each.
-_PACKERS = {
-    1: "float8send({})",
-    2: "point_send(point({}, {}))",
-    3: "circle_send(circle(point({}, {}), {}))",
-    4: "lseg_send(lseg(point({}, {}), point({}, {})))",
-}
+# A stored array starts with its dimensions (1), null flag, type, length and first index, of 4 bytes each.
+_ARRAY_HEADER_BYTES = 20
 
 
 @dataclass(frozen=True)
@@ -113,25 +108,22 @@ class Selection:
         """Aggregates that hold the rows as a few byte strings."""
         key = self.column(self.catalogue.id)
         ids = (
-            f"string_agg(int8send(coalesce({key}, 0)), '')"
+            packed_numbers(f"coalesce({key}, 0)::bigint")
             if self.id_type in INTEGERS
             else f"string_agg(convert_to(coalesce({key}::text, ''), 'UTF8'), decode('00', 'hex'))"
         )
         floats = [f"coalesce({self.number(name)}, 'NaN')" for name in self.numbers]
         floats[0] = f"CASE WHEN {key} IS NULL THEN {NO_ID}::float8 ELSE {floats[0]} END"
-        groups = [floats[start : start + 4] for start in range(0, len(floats), 4)]
-        packs = [f"string_agg({_PACKERS[len(g)].format(*g)}, '') AS f{i}" for i, g in enumerate(groups)]
+        packs = [f"{packed_numbers(number)} AS f{place}" for place, number in enumerate(floats)]
         return ", ".join([f"{ids} AS ids", *packs])
 
     def unpacked(self, row: Row) -> Table:
         """`key`, `id` where ids are not integers, and each number under "column:" and its name."""
-        table: Table = {}
-        for start in range(0, len(self.numbers), 4):
-            names = self.numbers[start : start + 4]
-            floats = np.frombuffer(row[f"f{start // 4}"] or b"", ">f8").reshape(-1, len(names))
-            table |= {f"column:{name}": floats[:, place].astype(float) for place, name in enumerate(names)}
+        table = {
+            f"column:{name}": unpacked_numbers(row[f"f{i}"], "f8") for i, name in enumerate(self.numbers)
+        }
         if self.id_type in INTEGERS:
-            return table | {"key": np.frombuffer(row["ids"] or b"", ">i8").astype(np.int64)}
+            return table | {"key": unpacked_numbers(row["ids"], "i8")}
         texts = [] if row["ids"] is None else row["ids"].split(b"\0")
         longest = max(texts, key=len, default=b"")
         if len(longest) > MAX_ID_BYTES:
@@ -168,6 +160,19 @@ class Selection:
         for name in self.numbers:
             content = f"hashfloat8extended(coalesce({self.number(name)}, 'NaN'), {content})"
         return f"sum({content})"
+
+
+def packed_numbers(expression: str) -> str:
+    """An aggregate of a float8 or a bigint that is never null."""
+    return f"chimatch._bytes(array_agg({expression}))"
+
+
+def unpacked_numbers(stored: bytes | None, dtype: str) -> Array:
+    if stored is None:
+        return np.zeros(0, dtype)
+    # The first field is 1, which shows the server's byte order.
+    order = "<" if stored[0] else ">"
+    return np.frombuffer(stored, order + dtype, offset=_ARRAY_HEADER_BYTES).astype(dtype)
 
 
 def _julian_year(moment: str) -> str:

@@ -9,7 +9,7 @@ from chimatch_kernel.arrays import Floats, Ints, Table, concatenate, scramble, t
 from chimatch_kernel.covariance import CONVENTIONS
 
 from .chunks import Scan
-from .selection import INTEGERS, Selection
+from .selection import INTEGERS, Selection, packed_numbers, unpacked_numbers
 from .session import Row
 from .tasks import Host, Step, Workplace, perform_all
 
@@ -132,7 +132,7 @@ def _survey_task(place: Workplace, look: _Look, task: tuple[int, int]) -> Table:
         (row,) = place.session.query(
             _sampling_query(scan, chunk, totals, draw_of(selection, look.probing), fraction)
         )
-        sample = selection.unpacked(row) | {"draw": np.frombuffer(row["draws"] or b"", ">i8")}
+        sample = selection.unpacked(row) | {"draw": unpacked_numbers(row["draws"], "i8")}
     extremes = np.array([[row[f"m{i}"] for i in range(len(terms))]], float)
     return sample | {"versions": np.array([version_of(row)], np.int64), "extremes": extremes}
 
@@ -148,7 +148,7 @@ def _sampling_query(scan: Scan, chunk: int, totals: dict[str, str], draw: str, f
                                 FILTER (WHERE {chosen}) AS picked
                      {scan.source(chunk)}) AS scanned,
                     LATERAL (SELECT {selection.packed()},
-                                    string_agg(int8send(coalesce({draw}, {2**63 - 1})), '') AS draws
+                                    {packed_numbers(f"coalesce({draw}, {2**63 - 1})")} AS draws
                              FROM unnest(scanned.picked) AS t({", ".join(map(" ".join, typed))})) AS sample"""
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from chimatch_kernel.arrays import Array, Table, length, slices, take
 
 from .catalogue import Column
@@ -11,27 +13,41 @@ _VALUES_AT_ONCE = 200_000
 
 
 def array_literal(values: Array) -> str:
-    """A one-dimensional array's literal. Each row of a matrix becomes one element, itself such a literal."""
+    """A one-dimensional array's literal."""
     if values.dtype.kind == "S":
         if not len(values):
             return "{}"
         text = b"\0".join(values.tolist()).decode().replace("\\", "\\\\").replace('"', '\\"')
         return '{"' + text.replace("\0", '","') + '"}'
-    return "{" + repr(values.tolist())[1:-1].replace("[", '"{').replace("]", '}"') + "}"
+    return "{" + repr(values.tolist())[1:-1] + "}"
+
+
+def compact_literal(values: Array) -> str:
+    """Floats as their bits, for chimatch._float_of_bits, and the rows of a matrix end to end."""
+    if values.dtype.kind == "f":
+        values = np.ascontiguousarray(values, np.float64).reshape(-1).view(np.int64)
+    return array_literal(values)
+
+
+def _unnested(column: Column, values: Array, parameter: str) -> str:
+    """SQL for the set of these values, from a parameter that holds their `compact_literal`."""
+    if values.dtype.kind != "f":
+        return f"unnest({parameter}::text::{column.type}[])"
+    floats = f"chimatch._float_of_bits(unnest({parameter}::text::bigint[]))"
+    if values.ndim == 1:
+        return floats
+    width = values.shape[1]
+    firsts, lasts = (f"generate_series({start}, {values.size}, {width})" for start in (1, width))
+    return f"(ARRAY(SELECT {floats}))[{firsts} : {lasts}]"
 
 
 def insert_as_text(session: Session, table: str, columns: list[Column], batches: Iterable[Table]) -> None:
     for batch in batches:
         given = [column for column in columns if column.name in batch]
         names = ", ".join(identifier(column.name) for column in given)
-        values = ", ".join(
-            f"unnest(${place}::text::text[])::{column.type}"
-            if column.type.endswith("]")
-            else f"unnest(${place}::text::{column.type}[])"
-            for place, column in enumerate(given, 1)
-        )
         width = sum(batch[column.name][:1].size for column in given)
         for rows in slices(length(batch), _VALUES_AT_ONCE // max(width, 1)):
             part = take(batch, rows)
-            literals = [array_literal(part[column.name]) for column in given]
+            values = ", ".join(_unnested(c, part[c.name], f"${place}") for place, c in enumerate(given, 1))
+            literals = [compact_literal(part[column.name]) for column in given]
             session.query(f"INSERT INTO {table} ({names}) SELECT {values}", *literals)
