@@ -24,7 +24,7 @@ from .staging import State, drop_all_but_packed_tiles, look_and_stage
 from .tasks import Host, Step, Totals, perform_all
 from .tiles import Staged, match_tile
 
-DEFAULT_TILE_SIZE = 80_000
+DEFAULT_TILE_SIZE = 150_000
 _LONGEST_WAIT_FOR_READERS_S = 120
 
 

@@ -15,7 +15,7 @@ from .islands import Graph, run_starts
 
 MAX_SOURCES = 500
 MAX_MOVES = 400_000  # tried for one island
-_MOVES_IN_MEMORY = 8_000_000
+_MOVES_IN_MEMORY = 2_000_000
 # Sums of multiples of this are exact, so that equal splits tie and the order of the keys decides.
 _QUANTUM = 2.0**-32
 

@@ -19,7 +19,7 @@ from chimatch._reporting import LOG_FORMATS, reporter_for
 @click.option("--force", is_flag=True, help="Match even if nothing has changed.")
 @click.option("--replace", is_flag=True, help="Load over other jobs' tables of the same names.")
 @click.option(
-    "--tile-size", type=click.IntRange(1), metavar="N", help="Sources and tuples in a tile. Default: 80000."
+    "--tile-size", type=click.IntRange(1), metavar="N", help="Sources and tuples in a tile. Default: 150000."
 )
 @click.option(
     "--retries", type=click.IntRange(0), default=8, metavar="N", help="After passing faults. Default: 8."
