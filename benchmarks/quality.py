@@ -40,7 +40,7 @@ def _scores(sky: Sky, judged: list[tuple[int, ...]], triples: Triples) -> list[f
 
 
 def against_nway(bench: Bench, rounds: int) -> list[bool]:
-    """All are judged on the triples that pass the χ test, which hold 99.7% of the real ones."""
+    """All but the last row judge the triples that pass the χ test, which hold 99.7% of the real ones."""
     scores: dict[str, list[list[float]]] = {}
     for seed in range(1, rounds + 1):
         sky = simulate(seed=seed)
@@ -59,6 +59,9 @@ def against_nway(bench: Bench, rounds: int) -> list[bool]:
         }
         for name, triples in found.items():
             scores.setdefault(name, []).append(_scores(sky, [row[:3] for row in rows], triples))
+        # NWAY gives an absent source the id -99.
+        listed = [ids for ids in triples if min(ids) > 0]
+        scores.setdefault("NWAY, on all triples that it lists", []).append(_scores(sky, listed, triples))
     print("\n| | Calibration error | Brier score | At the best cut | At the promised cut | Its purity |")
     print("|---|--:|--:|--:|--:|--:|")
     for name, own in scores.items():

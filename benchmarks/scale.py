@@ -1,4 +1,4 @@
-"""How time and memory grow with the tables, with wide errors, in a crowd, and with an anchor.
+"""How time and memory grow with the tables, with wide errors, in a crowd, unclustered and with an anchor.
 
     python benchmarks/scale.py [--rounds N] [CASE ...]
 
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from chimatch._simulation import Sky, simulate
+from chimatch._simulation.tables import load_sky
 from harness import Bench, Cost, in_turn, main, median_ratio, tables, verdict
 
 MEMORY_LIMIT_MB = 1000
@@ -90,6 +91,27 @@ def crowds(bench: Bench, rounds: int) -> list[bool]:
     return [_within_memory(costs)]
 
 
+def unclustered(bench: Bench, rounds: int) -> list[bool]:
+    """Small tiles stand in for a huge table: each chunk in random order gives every tile a small piece."""
+    sky = simulate(scale=30)
+    bench.load(sky, "ab", "ordered")
+    load_sky(bench.db, sky, "ab", "shuffled")
+    bench.db.execute("VACUUM shuffled.a, shuffled.b")
+    pieces = {}
+
+    def run(name: str) -> Cost:
+        cost = bench.run(bench.job(name, sky, tables(name, "ab")), "--tile-size", "4000")
+        pieces[name] = bench.value("SELECT count(*) FROM chimatch._pieces")
+        return cost
+
+    contenders = {name: partial(run, name) for name in ("ordered", "shuffled")}
+    costs = in_turn("3,660,000 sources in tiles of 4,000", contenders, rounds)
+    extra_s = np.median([slow.seconds - fast.seconds for fast, slow in zip(*costs.values(), strict=True)])
+    extra = pieces["shuffled"] - pieces["ordered"]
+    print(f"\nEach of {extra:,} more pieces costs {extra_s / extra * 1e6:.0f} µs.")
+    return []
+
+
 def anchor(bench: Bench, rounds: int) -> list[bool]:
     """At the density and errors of the paper's b and c, where over half of their pairs are chance."""
     return _anchor(bench, rounds, {"b": "linear(0.8, 1.2)", "c": "normal(0.75, 0.1, 0.5, 1)"}, 3.7)
@@ -132,4 +154,5 @@ def _anchor(bench: Bench, rounds: int, errors: dict[str, str], radius_deg: float
 
 
 if __name__ == "__main__":
-    main({case.__name__: case for case in (growth, wide_errors, crowds, anchor, anchor_sparse)}, __doc__)
+    cases = (growth, wide_errors, crowds, unclustered, anchor, anchor_sparse)
+    main({case.__name__: case for case in cases}, __doc__)
