@@ -31,7 +31,7 @@ except ImportError as missing:
     raise ChimatchError(
         "--scheduler needs Dask, which is not installed",
         detail=str(missing),
-        hint='Install it here and on the cluster: pip install "chimatch[dask]"',
+        hint="Install it here and on the cluster: pip install distributed",
         sqlstate=NOT_READY,
     ) from None
 
