@@ -12,7 +12,7 @@ from astropy.table import Table
 
 import peers
 from chimatch._simulation import Sky, simulate
-from chimatch._simulation.truth import brier_score, calibration_error, found_at_purity
+from chimatch._simulation.truth import brier_score, calibration_error, found_at_purity, promised_at_purity
 from harness import Bench, in_turn, main, median_ratio, tables, verdict
 
 Triples = dict[tuple[int, ...], float]
@@ -27,8 +27,7 @@ def _scores(sky: Sky, judged: list[tuple[int, ...]], triples: Triples) -> list[f
         (objects[0] == objects[1]) & (objects[1] == objects[2]),
         np.array([triples.get(ids, 0) for ids in judged]),
     )
-    order = np.argsort(-p)
-    promised = order[np.cumsum(p[order]) >= 0.9 * np.arange(1, len(p) + 1)]
+    promised = promised_at_purity(p)
     purity = real[promised].mean() if len(promised) else np.nan
     return [
         calibration_error(p, real),

@@ -13,7 +13,12 @@ from psycopg import sql
 from chimatch._connection import connect
 from chimatch._simulation import Sky, simulate
 from chimatch._simulation.files import NAME, write
-from chimatch._simulation.truth import calibration_error, found_at_purity, hypothesis_labels, true_hypotheses
+from chimatch._simulation.truth import (
+    calibration_error,
+    hypothesis_labels,
+    promised_at_purity,
+    true_hypotheses,
+)
 
 PURITY = 0.9
 
@@ -50,12 +55,15 @@ def compare(connection: psycopg.Connection, sky: Sky) -> None:
         for place, label in enumerate(hypothesis_labels(subset)):
             print(f"  {label:<12}{expected[label]:>10,.0f}{np.count_nonzero(truth == place):>10,}")
         print()
-    print(f"Of {sky.shared(*names):,} real triples, found at {PURITY:.0%} purity\n")
-    print(f"  {'ranked by':<12}{'estimated':>10}{'true':>10}{'calibration error':>20}")
+    print(f"Of {sky.shared(*names):,} real triples, those above the cut that promises {PURITY:.0%} purity\n")
+    print(f"  {'cut on':<12}{'estimated':>10}{'true':>10}{'true purity':>14}{'calibration error':>20}")
     for column, p in (("p_same", p_same), ("p_object", p_object)):
-        estimated, found = found_at_purity(p, p, PURITY), found_at_purity(p, truth == 0, PURITY)
-        print(f"  {column:<12}{estimated:>10,}{found:>10,}{calibration_error(p, truth == 0):>20.4f}")
-    print("\n  Purity changes slowly with the cut, so the true count varies by hundreds from sky to sky.")
+        taken = promised_at_purity(p, PURITY)
+        found = np.count_nonzero(truth[taken] == 0)
+        purity = f"{found / len(taken):.3f}" if len(taken) else "-"
+        error = calibration_error(p, truth == 0)
+        print(f"  {column:<12}{p[taken].sum():>10,.0f}{found:>10,}{purity:>14}{error:>20.4f}")
+    print("\n  p_same judges each tuple alone, and in so crowded a field hardly any is secure.")
 
 
 def main(folder: Path) -> None:

@@ -41,11 +41,11 @@ def prepare(session: ClientSession, dsn: str | None, job: Job, replace: bool, re
     session.configured()
     result = registry.result_name(session, job.name, job.settings.get("output"), current_schema)
     prepared = Prepared(
-        registry.new_match(job.name, list(job.catalogues), result, _inlined(job, job.match_settings()))
+        registry.new_match(job.name, list(job.catalogues), result, inlined(job, job.match_settings()))
     )
     registry.check_may_define(session, prepared.match)
     own_keys = {
-        name: _inlined(job, {key: setting for key, setting in given.items() if key not in ORIGINS})
+        name: inlined(job, {key: setting for key, setting in given.items() if key not in ORIGINS})
         for name, given in job.catalogues.items()
     }
     prepared.loaded = _load_files(session, dsn, job, own_keys, replace, reporter)
@@ -101,7 +101,7 @@ def _load_files(
         return {name: future.result() for name, future in loading.items()}
 
 
-def _inlined(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
+def inlined(job: Job, keys: dict[str, Any]) -> dict[str, Any]:
     footprint = keys.get("footprint")
     return keys | {"footprint": _moc.inline(footprint, job.folder)} if isinstance(footprint, str) else keys
 

@@ -161,6 +161,12 @@ def _no_error(found: Inferred) -> ChimatchError:
 def _error(settings: dict[str, Any], columns: Sequence[Column]) -> tuple[str, list[Column | float]]:
     convention, words = parse_error(settings["error"])
     rule = CONVENTIONS[convention]
+    for word in set(map(str, words)) - {column.name for column in columns}:
+        if (number := NUMBER.match(word)) and (unit := angle_unit(word[number.end() :].strip())):
+            raise ChimatchError(
+                f'error "{settings["error"]}" has a unit in it',
+                hint=f'Write {number[0]} alone, with error_unit = "{unit}".',
+            )
     arguments = [_numeric_column("error", word, columns) if isinstance(word, str) else word for word in words]
     may_be_zero = settings.get("systematic_arcsec") or settings.get("default_error_arcsec")
     for at, (role, value) in enumerate(zip(rule.arguments, arguments, strict=True)):

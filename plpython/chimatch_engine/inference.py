@@ -213,7 +213,8 @@ def _infer_motion(found: Inferred) -> None:
     if not survey:
         return
     if not _has_preset(found):
-        if "pmra" in survey.columns and "error" in settings and not settings.keys() & {"epoch", "pmra"}:
+        is_undecided = "pmra" not in settings and settings.get("epoch") is not False
+        if "pmra" in survey.columns and "error" in settings and is_undecided:
             found.notes.append(f'its proper motions are not used; preset = "{survey.preset}" would use them')
         return
     added: dict[str, Any] = {}

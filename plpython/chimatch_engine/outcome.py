@@ -1,4 +1,4 @@
-"""What a run tells its user: counts, priors and warnings."""
+"""What a run tells its user: counts and priors."""
 
 from typing import Any
 
@@ -12,12 +12,12 @@ from chimatch_kernel.sphere import ARCSEC2_PER_DEG2
 from chimatch_kernel.tallies import dense
 
 from .plan import Plan
-from .sources import OUTSIDE, REASONS, USED
+from .sources import REASONS, USED
 from .tasks import Totals
 from .tiles import CHI_BINS
 
 
-def _expected(subset: int, priors: Priors, totals: Totals) -> Floats:
+def expected_counts(subset: int, priors: Priors, totals: Totals) -> Floats:
     summed = totals.tally(f"expected/{subset}")
     if summed is not None:
         return dense(summed, len(priors.expected))
@@ -29,7 +29,7 @@ def prior_rows(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[di
     """The rows of chimatch.priors."""
     names, rows = plan.inputs.match.catalogues, []
     for subset, own in priors.items():
-        expected = _expected(subset, own, totals)
+        expected = expected_counts(subset, own, totals)
         catalogues = [names[c] for c in members_of(subset)]
         shares = (expected / expected.sum()).tolist()
         for hypothesis, count, share in zip(hypotheses(subset), expected.tolist(), shares, strict=True):
@@ -53,7 +53,7 @@ def counts_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> dict[str
         "predicted_chance": plan.facts["predicted_chance"],
         "usual_reach_arcsec": plan.facts["usual_reach_arcsec"],
         "catalogues": {
-            name: _catalogue_counts(plan, c, totals) for c, name in enumerate(inputs.match.catalogues)
+            name: catalogue_counts(plan, c, totals) for c, name in enumerate(inputs.match.catalogues)
         },
         "sub_matches": [_sub_match_counts(plan, subset, own, totals) for subset, own in priors.items()],
     }
@@ -66,7 +66,7 @@ def counts_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> dict[str
     return counts
 
 
-def _catalogue_counts(plan: Plan, catalogue: int, totals: Totals) -> dict[str, Any]:
+def catalogue_counts(plan: Plan, catalogue: int, totals: Totals) -> dict[str, Any]:
     reasons = np.rint(dense(totals.tally(f"reasons/{catalogue}"), len(REASONS))).astype(int).tolist()
     return {
         "rows": int(plan.versions[catalogue][:, 0].sum()),
@@ -79,7 +79,7 @@ def _catalogue_counts(plan: Plan, catalogue: int, totals: Totals) -> dict[str, A
 
 def _sub_match_counts(plan: Plan, subset: int, own: Priors, totals: Totals) -> dict[str, Any]:
     members, inputs = members_of(subset), plan.inputs
-    expected = _expected(subset, own, totals)
+    expected = expected_counts(subset, own, totals)
     histogram = dense(totals.tally(f"chi/{subset}"), CHI_BINS)
     edges = np.linspace(0, threshold(len(members), inputs.match.completeness), CHI_BINS + 1)
     median = np.interp(histogram.sum() / 2, np.append(0, np.cumsum(histogram)), edges) if own.found else None
@@ -94,56 +94,3 @@ def _sub_match_counts(plan: Plan, subset: int, own: Priors, totals: Totals) -> d
         "median_chi": None if median is None else float(median),
         "chi_histogram": histogram.tolist(),
     }
-
-
-def warnings_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[str]:
-    match, warnings = plan.inputs.match, list(plan.facts["warnings"])
-    for c, name in enumerate(match.catalogues):
-        counts = _catalogue_counts(plan, c, totals)
-        bad = {reason: n for reason, n in counts["left_out"].items() if reason != REASONS[OUTSIDE]}
-        if bad:
-            listed = ", ".join(
-                f"{n:,} for a {reason}".replace("a impossible", "an impossible") for reason, n in bad.items()
-            )
-            warnings.append(f"{name}: rows left out: {listed}. The function chimatch.left_out lists them.")
-        if not counts["used"]:
-            warnings.append(
-                f"{name}: no source takes part. Check the footprint and the position and error columns."
-            )
-        if undated := totals.sum(f"undated/{c}"):
-            warnings.append(
-                f"{name}: {undated:,.0f} of its sources have no usable epoch, and are taken as still."
-            )
-        warnings += _repeats(name, totals.tally(f"repeats/{c}"))
-    unreal = [label((s,), match.catalogues) for s, own in priors.items() if own.floored and not plan.cells]
-    if unreal:
-        listed = ", ".join(unreal[:6]) + (f" and {len(unreal) - 6} more" if len(unreal) > 6 else "")
-        warnings.append(
-            f"The data show no real associations for {listed}: chance explains all that was found."
-        )
-    for subset, own in priors.items():
-        # The check takes counts, which the weighted tuples of a sample are not.
-        counted = "probed" not in plan.facts or subset & match.anchor_mask()
-        if subset.bit_count() == 2 and own.found and counted and not match.calibrate:
-            from chimatch_kernel.chi_check import disagreement
-
-            histogram = dense(totals.tally(f"chi/{subset}"), CHI_BINS)
-            if warning := disagreement(
-                histogram, float(_expected(subset, own, totals)[1]), match.completeness
-            ):
-                warnings.append(f"{label((subset,), match.catalogues)}: {warning}")
-    return warnings
-
-
-def _repeats(name: str, statistics: Floats | None) -> list[str]:
-    if statistics is None:
-        return []
-    from chimatch_kernel.repeats import repeated_share
-
-    share = repeated_share(statistics[:, 1])
-    if share is None:
-        return []
-    return [
-        f"{name}: about {share:.0%} of its sources have a close neighbour that chance does not explain. "
-        'Repeated rows share out p_object: keep one row for each object, for instance with "where".'
-    ]

@@ -8,11 +8,12 @@ from typing import Any
 from chimatch_kernel.problems import ChimatchError
 
 from . import object_views, publishing, relations
+from .doubts import warnings_of
 from .history import Record, last_published
 from .inputs import Definition, Inputs, bind
 from .learning import learn_model
 from .match import Match
-from .outcome import counts_of, prior_rows, warnings_of
+from .outcome import counts_of, prior_rows
 from .pieces import Shelf, drop_all_but, json_array, json_of
 from .plan import Plan
 from .publishing import Target

@@ -43,7 +43,7 @@ class Selection:
         if name not in self.types:
             raise ChimatchError(
                 f'catalogue "{self.name}" uses the column "{name}", which {self.relation} no longer has',
-                hint="Register the catalogue again.",
+                hint="Register the catalogue again, or run its job again.",
                 sqlstate=UNKNOWN_COLUMN,
             )
         return identifier(name)

@@ -57,6 +57,15 @@ def _pair_line(entry: dict[str, Any]) -> str:
     return f"{pair}: with the measured tail, {entry['completeness']:.2%} of real pairs are found"
 
 
+def _median(sub_match: dict[str, Any]) -> str:
+    """It is interpolated in the histogram, whose first bin cannot tell a tiny χ from zero."""
+    median, histogram = sub_match["median_chi"], sub_match["chi_histogram"]
+    if median is None:
+        return "-"
+    first = 2 * histogram[0] / sum(histogram)
+    return f"<{median * first:.2f}" if first > 1 else f"{median:.2f}"
+
+
 def _table(sub_matches: list[dict[str, Any]]) -> list[str]:
     rows = [["sub-match", "tuples", "real", "chance", "median chi", "area (deg2)", "sources in it"]]
     for own in sub_matches:
@@ -66,7 +75,7 @@ def _table(sub_matches: list[dict[str, Any]]) -> list[str]:
                 f"{own['tuples']:,}",
                 f"{own['real']:,.1f}",
                 f"{own['chance']:,.1f}" if own["chance"] >= 1 else f"{own['chance']:.3f}",
-                "-" if own["median_chi"] is None else f"{own['median_chi']:.2f}",
+                _median(own),
                 f"{own['area_deg2']:.{4 if own['area_deg2'] < 9999 else 5}g}"
                 + " (estimated)" * own["area_estimated"],
                 " / ".join(f"{n:,}" for n in own["sources"]),

@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import Floats, Table
 from .covariance import Covariance
 from .error_sharing import Correction, Fits, share_offsets, share_variances, typical_terms, variance_design
-from .integrals import threshold
+from .integrals import DEFAULT_COMPLETENESS, threshold
 from .merging import frame_of, with_frames
 from .motion import LINK_COLUMNS
 from .pair_mixture import FEWEST_REAL_PAIRS, SMALLEST_SCALE, Estimate, PairFit, fit_pair
@@ -72,7 +72,7 @@ def fit(
         among = {ends: found for ends, found in fits.items() if ends[0] in linked}
         fixed = reference if reference in linked else None
         offsets = share_offsets(among, n, fixed)
-        spared = {ends: _sparing_tail(found, completeness) for ends, found in among.items()}
+        spared = {ends: _sparing_tail(found) for ends, found in among.items()}
         variances, corrections = share_variances(spared, n, fixed)
         for c in linked:
             figures = [(offsets.value[at], np.sqrt(offsets.covariance[at, at])) for at in (c, n + c)]
@@ -90,6 +90,8 @@ def fit(
                 | {"completeness": _completeness(found, applied, shift, completeness)}
             )
         sharing.append(_sharing(corrections, [names[c] for c in linked], names, fixed))
+        if any((spared[ends].variance.value != among[ends].variance.value).any() for ends in among):
+            sharing.append("The errors were kept wider than their Gaussian core, for the sake of its tail.")
 
     for entry in entries:
         if not entry["fitted"]:
@@ -108,8 +110,8 @@ def fit(
                 'After calibration, about {:.1%} of the real pairs of "{}" and "{}" pass the χ test,'.format(
                     entry["completeness"], *entry["catalogues"]
                 )
-                + f" not {completeness:.2%}: the rest lie further out than the calibrated errors allow."
-                " Raise completeness to find more of them."
+                + f" not {100 * completeness:.8g}%: the rest lie further out than the calibrated errors"
+                " allow. Raise completeness to find more of them."
             )
     return Calibration(entries, pair_entries, " ".join(sharing), warnings)
 
@@ -137,8 +139,12 @@ def _linked_sets(fits: Fits) -> list[list[int]]:
     return sorted(map(sorted, sets))
 
 
-def _sparing_tail(found: PairFit, completeness: float) -> PairFit:
-    """The fit, widened towards the stated errors where its core alone would lose too many pairs."""
+def _sparing_tail(found: PairFit) -> PairFit:
+    """The fit, widened towards the stated errors where its core alone would lose too many pairs.
+
+    That is judged at the default threshold. At the run's own, errors would shrink as a user widened it.
+    """
+    completeness = DEFAULT_COMPLETENESS
     core, terms = found.variance, typical_terms(found)
     room = (terms[0] + terms[1]) / (terms @ core.value)
     if room <= 1 or not found.tail_fraction:

@@ -42,9 +42,8 @@ def disagreement(histogram: Floats, expected_chance: float, completeness: float)
 
     scale = _SCALES[log_likelihood.argmax()]
     if scale < 1:
-        found = (
-            f"smaller than the stated errors imply: the true errors look about {scale:.2g} times the stated"
-        )
+        size = f"{'about' if scale > _SCALES[0] else 'at most'} {scale:.2g}"
+        found = f"smaller than the stated errors imply: the true errors look {size} times the stated"
         found += " ones, so probabilities are less sharp than they could be"
     else:
         size = f"about {scale:.1f} times" if scale < 3 else "several times"

@@ -45,12 +45,12 @@ class ErrorLaw:
 
     def __init__(self, summary: Tally) -> None:
         summary = summary[summary[:, 1] > 1e-200]
-        self._shares = summary[:, 1] / summary[:, 1].sum()
+        self.shares = summary[:, 1] / summary[:, 1].sum()
         self._errors = Covariance(*(summary[:, 2:] / summary[:, 1:2]).T)
-        self._sizes = self._errors.mean_variance()
-        self.mean = Covariance(*(np.array([(self._shares * part).sum()]) for part in self._errors))
+        self.sizes = self._errors.mean_variance()
+        self.mean = Covariance(*(np.array([(self.shares * part).sum()]) for part in self._errors))
         self.mean_variance = float(self.mean.mean_variance()[0])
-        self.circular = bool(np.all(self._errors.major_variance() < self._sizes * (1 + 1e-9)))
+        self.circular = bool(np.all(self._errors.major_variance() < self.sizes * (1 + 1e-9)))
         self._draws: dict[tuple[int, int], _Draws] = {}
 
     @staticmethod
@@ -68,10 +68,10 @@ class ErrorLaw:
     def draws(self, dimension: int, count: int) -> _Draws:
         """Evenly spread draws. Half go by size, so that a few huge errors are never missed."""
         if (dimension, count) not in self._draws:
-            chances = self._shares * (1 + self._sizes / self.mean_variance) / 2
+            chances = self.shares * (1 + self.sizes / self.mean_variance) / 2
             points = np.arange(1, count + 1) * _STEPS[dimension] % 1
             bins = np.minimum(np.searchsorted(np.cumsum(chances), points), len(chances) - 1)
-            weight, errors, size = (self._shares / chances)[bins], self._errors.take(bins), self._sizes[bins]
+            weight, errors, size = (self.shares / chances)[bins], self._errors.take(bins), self.sizes[bins]
             self._draws[dimension, count] = _Draws(
                 weight * np.sqrt(errors.determinant()), errors.inverse(), weight * size, 1 / size
             )

@@ -33,8 +33,8 @@ def disagreement(stated: Region, sample: Table) -> str | None:
     if empty < _MOST_EMPTY:
         return None
     return (
-        f"at least {empty:.0%} of the footprint's {stated.area_deg2:.4g} deg² holds no source, so the "
-        "probabilities will be too high. Correct the footprint, or leave it out to have it estimated."
+        f"at least {min(empty, 0.99):.0%} of the footprint's {stated.area_deg2:.4g} deg² holds no source, "
+        "so the probabilities will be too high. Correct the footprint, or leave it out to have it estimated."
     )
 
 

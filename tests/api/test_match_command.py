@@ -31,6 +31,36 @@ def test_cosmos_needs_no_flag_and_its_saved_job_is_the_same_match(cli, tmp_path)
     assert "nothing has changed" in cli("run", tmp_path / "jobs/m.toml").stdout
 
 
+def test_a_job_file_never_gets_the_result_of_a_namesake_in_another_folder(cli, tmp_path):
+    for folder, ra in (("north", 10), ("south", 200)):
+        (tmp_path / folder).mkdir()
+        for name in "xy":
+            (tmp_path / folder / f"{name}.csv").write_text(f"id,ra,dec,pos_err\n1,{ra},20,1\n")
+        flags = ["--footprint", "sky", "--save-job", "job.toml"]
+        done = cli("match", "x.csv", "y.csv", *flags, cwd=tmp_path / folder)
+    assert f"x: replaced the table that was loaded from {tmp_path}/north/x.csv" in done.stdout
+    for command in (["export", "m.csv"], ["report"], ["purity"], ["check"]):
+        refused = cli(command[0], "north/job.toml", *command[1:], cwd=tmp_path)
+        assert refused.returncode == 2 and "south/x.csv" in refused.stderr
+
+    # The same content elsewhere is the same job.
+    job = (tmp_path / "south").rename(tmp_path / "moved") / "job.toml"
+    done = cli("export", job, "m.csv", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert Table.read(tmp_path / "m.csv")["ra"] == pytest.approx([200])
+    job.write_text(f"exclusive = true\n{job.read_text()}systematic_arcsec = 1\n")
+    assert "in exclusive, systematic_arcsec of y" in cli("export", job, "m.csv", cwd=tmp_path).stderr
+
+
+def test_an_epoch_alone_does_not_hide_that_motions_are_unused(cli):
+    folder = shared_path("data/ngc188")
+    files = [f"g={folder}/gaia_results.fits", f"t={folder}/2MASS_results.ecsv"]
+    assert (
+        "g: its proper motions are not used"
+        in cli("match", *files, "--error", "0.1", "--epoch", "2016").stdout
+    )
+
+
 def test_a_missing_error_says_which_flag_to_add_and_that_flag_works(cli, files):
     refused = cli("match", "X-ray.csv", "opt.csv", cwd=files)
     assert refused.returncode == 2 and "--error opt='circle(0.5)'" in refused.stderr

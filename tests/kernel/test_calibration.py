@@ -51,7 +51,7 @@ def simulate(seed, counts, errors, faults=None, dec=30):
     return catalogues
 
 
-def calibrate(catalogues, reference=None, area=AREA):
+def calibrate(catalogues, reference=None, area=AREA, completeness=GAMMA):
     pairs = {}
     for first in range(len(catalogues)):
         for second in range(first):
@@ -61,7 +61,7 @@ def calibrate(catalogues, reference=None, area=AREA):
             pairs[left, right] = Pairs.within(
                 seeds, window_arcsec(seeds, others, length(others) / area), others
             )
-    return fit(pairs, len(catalogues), reference, GAMMA)
+    return fit(pairs, len(catalogues), reference, completeness)
 
 
 def applied(catalogues, calibration):
@@ -176,6 +176,8 @@ def test_errors_are_not_shrunk_to_a_core_that_would_lose_many_real_pairs():
     calibration = calibrate(catalogues, 0)
     assert 0.4 < calibration.catalogues[1]["error_scale"] < 1
     assert np.mean(real_chi2(*applied(catalogues, calibration)) <= K**2) > 0.94
+    assert "kept wider" in calibration.sharing
+    assert calibrate(catalogues, 0, completeness=0.99999).catalogues == calibration.catalogues
 
 
 @pytest.mark.parametrize("repeats", [1, 3])

@@ -34,6 +34,7 @@ def tables(db, a, b, id_type="bigint"):
         ('{a}[catalogues.b]\ntable = "bb"', 'Did you mean "b"'),
         ('{a}[catalogue.b]\ntable = "b"', 'Did you mean "catalogues"'),
         ('{a}{b}error_unit = "deg"', "over the limit of 3,600"),
+        ('{a}[catalogues.b]\ntable = "b"\nerror = "circle(50 mas)"', 'with error_unit = "mas"'),
         ("{a}", "at least two catalogues"),
         ("".join(f'[catalogues.c{i}]\ntable = "a"\n' for i in range(9)), "the limit is 8"),
         ("{a}{b}error = circle", "not a job file"),
@@ -160,3 +161,21 @@ def test_ids_survive_exactly(db, dsn, id_type, ids):
     assert db.execute("SELECT a_id, b_id FROM simulated ORDER BY ra").fetchall() == [
         (each, each) for each in ids
     ]
+
+
+def test_catalogues_of_different_fields_are_said_to_share_no_sky(db, dsn):
+    for name, ra in (("a", 10), ("b", 200)):
+        load_sky(db, simulate({name: 500, "c": 1}, footprint=f"cone({ra}, 20, 0.1)"), name)
+    (warning,) = run(dsn, CIRCLES)["warnings"]
+    assert "share no sky" in warning and "RA 10.0" in warning and "RA 200.0" in warning
+
+
+def test_a_few_huge_errors_that_swamp_the_real_count_are_named(db, dsn):
+    sky = simulate({"a+b": 300, "a": 500, "b": 3000}, {"a": 0.5, "b": 0.5}, footprint="cone(10, 20, 0.5)")
+    sky.catalogues["a"]["err"][:3] = 400
+    load_sky(db, sky)
+    (warning,) = [own for own in run_sky(dsn, sky)["warnings"] if "in doubt" in own]
+    assert "about 400 arcsec or more, on 3 of the sources of a" in warning
+    mended = run_sky(dsn, sky, keys={"a": {"where": "err < 400"}})
+    assert not mended["warnings"]
+    assert mended["counts"]["sub_matches"][0]["real"] == pytest.approx(300, abs=10)

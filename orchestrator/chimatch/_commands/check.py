@@ -4,7 +4,7 @@ from contextlib import closing
 
 import click
 
-from chimatch._commands.options import dsn_option, match_name, opened, workers_option
+from chimatch._commands.options import dsn_option, opened, published_match, workers_option
 
 
 @click.command("check")
@@ -24,7 +24,7 @@ def command(
     from chimatch_engine.chance_check import check_chance
     from chimatch_engine.summary import aligned
 
-    name = match_name(match)
+    name = published_match(match, dsn)
     with opened(dsn) as session, closing(Workforce(workers).pool(dsn)) as pool:
         take_lock(session, name)
         found = check_chance(ClientHost(session, dsn, pool), name, catalogue, by_arcsec)

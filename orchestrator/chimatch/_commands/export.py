@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from chimatch._commands.options import dsn_option, match_name
+from chimatch._commands.options import dsn_option, published_match
 from chimatch._export import TABLES, check_destination
 from chimatch._export.flags import columns_option, export_and_say, wanted_columns
 
@@ -40,4 +40,4 @@ def command(
     wanted = wanted_columns(columns)
     with closing(connect(dsn)) as connection:
         require_extension(connection)
-        export_and_say(connection, match_name(match), path, table, wanted, reporter_for())
+        export_and_say(connection, published_match(match, dsn), path, table, wanted, reporter_for())

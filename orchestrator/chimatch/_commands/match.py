@@ -159,5 +159,7 @@ def _with_flag(error: ChimatchError, job: "Job") -> ChimatchError:
     if not (names and found):
         return error
     example = flags.example(found[1] or found[3], names[0], (found[2] or "…").strip('"'))
-    hint = f"{error.hint} On the command line: {example}"
+    # The flag as `chimatch load` takes it would here apply to every file.
+    own = re.sub(r", or --[\w-]+( \d+)?", "", error.hint or "")
+    hint = f"{own} On the command line: {example}"
     return ChimatchError(error.message, hint, error.detail, error.sqlstate)

@@ -2,7 +2,7 @@
 
 import click
 
-from chimatch._commands.options import dsn_option, match_name
+from chimatch._commands.options import dsn_option, published_match
 
 
 @click.command("merge")
@@ -16,7 +16,7 @@ def command(match: str, name: str, output: str | None, dsn: str | None) -> None:
 
     with connect(dsn) as connection:
         require_extension(connection)
-        connection.execute("SELECT chimatch.merge(%s, %s, %s)", [match_name(match), name, output])
+        connection.execute("SELECT chimatch.merge(%s, %s, %s)", [published_match(match, dsn), name, output])
         (table,) = connection.execute(
             "SELECT relation FROM chimatch.catalogues WHERE name = %s", [name]
         ).fetchall()[0]

@@ -30,6 +30,24 @@ def match_name(given: str) -> str:
     return read_job(Path(given)).name
 
 
+def published_match(given: str, dsn: str | None) -> str:
+    """Like `match_name`, where the result is to be read: a job file must be the one that made it."""
+    if not given.endswith(".toml"):
+        return given
+    from chimatch._job import read_job
+    from chimatch._job_result import changed_keys
+
+    job = read_job(Path(given))
+    with opened(dsn) as session:
+        if changed := changed_keys(session, job):
+            click.echo(
+                f"WARNING: {given} has changed since the result was made, in {', '.join(changed)}. "
+                f"To apply that: chimatch run {given}",
+                err=True,
+            )
+    return job.name
+
+
 @contextmanager
 def opened(dsn: str | None) -> Iterator["ClientSession"]:
     from chimatch._connection import connect, require_extension

@@ -2,7 +2,7 @@
 
 import click
 
-from chimatch._commands.options import dsn_option, match_name, opened
+from chimatch._commands.options import dsn_option, opened, published_match
 
 _USUAL_CUTS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 
@@ -30,7 +30,7 @@ def command(
     from chimatch_engine.inspecting import cut_for_purity, purity
     from chimatch_engine.summary import aligned
 
-    name, subset = match_name(match), None if catalogues is None else catalogues.split("+")
+    name, subset = published_match(match, dsn), None if catalogues is None else catalogues.split("+")
     with opened(dsn) as session:
         found = [] if wanted is None else cut_for_purity(session, name, wanted, subset, probability)
         if wanted is not None and not found:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from chimatch._commands.options import dsn_option, match_name, opened
+from chimatch._commands.options import dsn_option, opened, published_match
 
 
 @click.command("report")
@@ -31,7 +31,7 @@ def command(match: str, out: Path | None, sources: tuple[str, ...], dsn: str | N
     """
     from chimatch._report import check_destination, write_report
 
-    name = match_name(match)
+    name = published_match(match, dsn)
     path = out or Path(re.sub(r"[^\w-]", "_", name) + ".html")
     check_destination(path)
     with opened(dsn) as session:

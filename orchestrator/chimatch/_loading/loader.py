@@ -53,6 +53,7 @@ def _load(
         settings = files.declared | settings
     reading = {key: settings[key] for key in _READING_KEYS if key in settings}
     record = Provenance(files.named if files else [], files.fingerprint() if files else None, job, reading)
+    replaced = []
     with target.locked():
         if existing := target.existing():
             earlier = provenance.from_comment(existing.comment)
@@ -62,8 +63,12 @@ def _load(
                     return _loaded(target.name, settings, plan, earlier, reused=True)
             if earlier and job is None and earlier.files == record.files:
                 record.job = earlier.job
+            if earlier and earlier.files != record.files and earlier.fingerprint != record.fingerprint:
+                replaced = [f"{target.name}: replaced the table that was loaded from {earlier.origin}"]
         plan = _read(target, existing, source, files, settings, record, progress)
-    return _loaded(target.name, settings, plan, record, reused=False)
+    loaded = _loaded(target.name, settings, plan, record, reused=False)
+    loaded.notes[:0] = replaced
+    return loaded
 
 
 def _reusable(

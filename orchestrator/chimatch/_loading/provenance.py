@@ -31,6 +31,10 @@ class Provenance:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def origin(self) -> str:
+        return ", ".join(self.files[:3]) + ", …" * (len(self.files) > 3) or "a table in memory"
+
     def as_comment(self) -> str:
         return _MARK + json.dumps(asdict(self))
 
@@ -46,7 +50,7 @@ def from_comment(comment: str | None) -> Provenance | None:
 
 def check_replaceable(name: str, earlier: Provenance | None, new: Provenance) -> None:
     """Refuse to replace a table that is not an earlier state of the same file or job."""
-    hint = "Give the catalogue another name, or pass --replace."
+    hint = "Give the catalogue another name, or pass --replace if no match needs that table any more."
     if earlier is None:
         raise ChimatchError(
             f'table {SCHEMA}."{name}" exists, and chimatch did not load it', hint=hint, sqlstate=EXISTS
@@ -54,10 +58,9 @@ def check_replaceable(name: str, earlier: Provenance | None, new: Provenance) ->
     same_file = new.files and (new.files == earlier.files or new.fingerprint == earlier.fingerprint)
     if not same_file and (new.job is None or new.job != earlier.job):
         owner = f' for job "{earlier.job}"' if earlier.job else ""
-        origin = ", ".join(earlier.files[:3]) + ", …" * (len(earlier.files) > 3) or "a table in memory"
         raise ChimatchError(
             f'table {SCHEMA}."{name}" already holds another catalogue',
-            detail=f"It was loaded from {origin}{owner}.",
+            detail=f"It was loaded from {earlier.origin}{owner}.",
             hint=hint,
             sqlstate=EXISTS,
         )

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,10 @@ class Files:
                 )
 
 
+def named_paths(items: Iterable[Any]) -> list[Path]:
+    return [Path(os.path.abspath(os.path.expanduser(item))) for item in items]
+
+
 def files_of(source: Any) -> Files | None:
     """None for a table in memory."""
     items = source if isinstance(source, list | tuple) else [source]
@@ -50,7 +55,7 @@ def files_of(source: Any) -> Files | None:
         return None
     if not items:
         raise ChimatchError("the list of files is empty", hint="Name at least one file.")
-    named = [Path(os.path.abspath(os.path.expanduser(item))) for item in items]
+    named = named_paths(items)
     paths: dict[Path, Path] = {}
     declared: dict[str, str] = {}
     for match in (match for path in named for match in _matches(path)):

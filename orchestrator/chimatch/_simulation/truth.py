@@ -46,16 +46,20 @@ def brier_score(probability: ArrayLike, is_true: ArrayLike) -> float:
 
 
 def found_at_purity(probability: ArrayLike, is_true: ArrayLike, purity: float = 0.9) -> int:
-    """The most true tuples that any threshold on the probability selects at this purity or better.
-
-    Given the probabilities in place of the truth, it is the number that they promise.
-    """
+    """The most true tuples that any threshold on the probability selects at this purity or better."""
     p = np.asarray(probability, dtype=float)
     order = np.argsort(-p)
     found = np.cumsum(np.asarray(is_true)[order])
     # No threshold can part equal probabilities.
     can_cut = np.diff(p[order], append=-np.inf) != 0
     return int(found[can_cut & (found / np.arange(1, len(p) + 1) >= purity)].max(initial=0))
+
+
+def promised_at_purity(probability: ArrayLike, purity: float = 0.9) -> NDArray[np.intp]:
+    """The rows a user would take: the likeliest, while their mean probability is the purity or more."""
+    p = np.asarray(probability, dtype=float)
+    order = np.argsort(-p)
+    return order[np.cumsum(p[order]) >= purity * np.arange(1, len(p) + 1)]
 
 
 def _growth_strings(n: int) -> list[tuple[int, ...]]:
