@@ -22,6 +22,7 @@ from chimatch_kernel.problems import DENIED, ChimatchError, suggestion
 
 _LARGE_FILE_BYTES = 1 << 20
 _FILES_AT_ONCE = 3
+_NO_TABLES = "This database has no table that you may read. Check --dsn or CHIMATCH_DSN."
 
 
 @dataclass
@@ -125,7 +126,7 @@ def _table(session: ClientSession, catalogue: str, text: Any) -> tuple[str, str]
         )
         raise ChimatchError(
             f'catalogue "{catalogue}" needs the table {text}, which does not exist',
-            hint=suggestion(text, [row["shown"] for row in known]),
+            hint=suggestion(text, [row["shown"] for row in known]) if known else _NO_TABLES,
             sqlstate=UNKNOWN_TABLE,
         )
     return found[0], found[1]

@@ -107,7 +107,8 @@ def _inferred_id(found: Inferred, columns: Sequence[Column]) -> str:
     raise ChimatchError(
         "no column looks like an id",
         detail=_listed(columns),
-        hint='Name a column that is unique: id = "…" (in SQL, id_column).',
+        hint='Name a column that is unique: id = "…" (in SQL, id_column). '
+        "One of floats is used only if it is named.",
         sqlstate=UNKNOWN_COLUMN,
     )
 

@@ -68,7 +68,9 @@ class Record:
 
 def ending(error: BaseException) -> dict[str, Any]:
     """The arguments of `Record.finish` for a run that this error stopped."""
-    cancelled = isinstance(error, KeyboardInterrupt) or sqlstate_of(error) == _CANCELLED
+    if isinstance(error, KeyboardInterrupt):
+        return {"state": "cancelled", "error": "interrupted by SIGINT or SIGTERM"}
+    cancelled = sqlstate_of(error) == _CANCELLED
     return {"state": "cancelled" if cancelled else "failed", "error": str(error) or type(error).__name__}
 
 

@@ -51,9 +51,9 @@ def _local_fields(plan: Plan, totals: Totals, priors: dict[int, Priors]) -> Tabl
     uniform = {group: float(np.exp(density)) for group, density in _whole_field(priors).items()}
     counts = {group: dense(totals.tally(f"cells/{group}"), len(plan.cells["start"])) for group in uniform}
     chance_area = {
-        hypothesis: accepted_integral(len(hypothesis), subset.bit_count(), completeness) * float(jacobian)
+        hypothesis: accepted_integral(len(hypothesis), subset.bit_count(), completeness) * float(size)
         for subset, own in priors.items()
-        for hypothesis, jacobian in zip(hypotheses(subset)[1:], own.jacobians[1:], strict=True)
+        for hypothesis, size in zip(hypotheses(subset)[1:], (own.jacobians * own.inside)[1:], strict=True)
     }
     return fit_fields(plan.cells, counts, chance_area, completeness, uniform)
 

@@ -11,7 +11,7 @@ from chimatch_kernel.arrays import Array, Floats, Table, take
 from chimatch_kernel.error_summary import ErrorLaw, summarise
 from chimatch_kernel.hypotheses import groups_of, members_of
 from chimatch_kernel.priors import Priors
-from chimatch_kernel.regions import intersection, shape_of
+from chimatch_kernel.regions import Region, intersection, shape_of
 from chimatch_kernel.sphere import ARCSEC2_PER_DEG2
 from chimatch_kernel.tallies import added
 
@@ -43,6 +43,8 @@ class Overlap:
     counts: dict[int, float]
     # What was counted lies in this zone. It is 0 where the footprints miss the tuples, and all is counted.
     zone: int
+    # Where the tuples found must have all of their members, if that is known.
+    outline: Region | None
 
 
 class Overlaps:
@@ -88,7 +90,8 @@ class Overlaps:
                 count = max(count, float(every > 0))
             # The two areas differ where a footprint is a bare area, whose sources could not be told apart.
             counts[group] = count * area / counted_in if counted_in else count
-        return Overlap(area, found, counts, zone)
+        outline = shape_of(intersection([self._plan.regions[c] for c in members_of(zone)])) if zone else None
+        return Overlap(area, found, counts, zone, outline)
 
     def law(self, group: int, zone: int, variant: str = "") -> ErrorLaw | None:
         """The errors of the group's objects in the zone, or wherever it has any."""

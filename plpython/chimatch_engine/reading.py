@@ -127,8 +127,11 @@ def _ids_task(place: Workplace, plan: Plan, task: tuple[int, int]) -> Table:
     catalogue, bucket = task
     pieces = plan.shelf.get(place.session, f"keys{catalogue}", bucket)
     keys = np.sort(np.concatenate([np.zeros(0, np.int64), *(piece["key"] for piece in pieces)]))
-    if (keys[1:] == keys[:-1]).any():
-        _refuse_repeated_ids(place.session, plan.inputs.selections[catalogue])
+    selection = plan.inputs.selections[catalogue]
+    # The numbers 1 and 1.0 are one id with two texts, and so with two keys.
+    is_unsure = selection.id_type == "numeric" and bucket == 0 and not plan.facts["unique_ids"][catalogue]
+    if is_unsure or (keys[1:] == keys[:-1]).any():
+        _refuse_repeated_ids(place.session, selection)
     return {}
 
 

@@ -38,7 +38,13 @@ def estimate_all_priors(host: Host, staged: Staged, totals: Totals) -> dict[int,
             shared = overlaps.of(subset, priors)
             laws = overlaps.laws(subset, shared.zone)
             priors[subset] = estimate_priors(
-                subset, shared.found, shared.area_arcsec2, shared.counts, laws, match.completeness
+                subset,
+                shared.found,
+                shared.area_arcsec2,
+                shared.counts,
+                laws,
+                match.completeness,
+                shared.outline,
             )
         if size < n and any(priors[subset].found for subset in level):
             model = Model(

@@ -50,6 +50,8 @@ class ErrorLaw:
         self.sizes = self._errors.mean_variance()
         self.mean = Covariance(*(np.array([(self.shares * part).sum()]) for part in self._errors))
         self.mean_variance = float(self.mean.mean_variance()[0])
+        # The variance whose root is the cubic mean of the errors.
+        self.cubic_variance = float((self.shares @ self.sizes**1.5) ** (2 / 3))
         self.circular = bool(np.all(self._errors.major_variance() < self.sizes * (1 + 1e-9)))
         self._draws: dict[tuple[int, int], _Draws] = {}
 

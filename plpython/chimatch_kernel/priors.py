@@ -6,13 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Floats
+from .edges import share_inside
 from .error_summary import ErrorLaw, mean_jacobian
 from .hypotheses import Hypothesis, hypotheses
 from .integrals import accepted_integral
 from .interrupts import pulse
+from .shapes import Region
 
 # The floor of the real count, as a share of the counting noise of the tuples found.
 _FLOOR = 0.01
+# In the same unit, the loss at the footprint's edge that is ignored, and that which counts in full.
+_EDGE_MATTERS = (0.25, 0.5)
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Priors:
     area_arcsec2: float
     counts: dict[int, float]  # N_g of every group, and of the whole subset
     jacobians: Floats
+    # The share of tuples that the footprint's edge does not cut off.
+    inside: Floats
     expected: Floats
     floored: bool
 
@@ -58,16 +64,31 @@ def estimate_priors(
     counts: dict[int, float],
     laws: dict[int, ErrorLaw],
     completeness: float,
+    outline: Region | None = None,
 ) -> Priors:
     """What chance does not explain is real. `counts` and `laws` cover every smaller group."""
-    jacobians, chance = [1.0], []
+    jacobians, losses, unbounded = [1.0], [], []
     for hypothesis in hypotheses(subset)[1:]:
         pulse()
         draws = 8192 if subset.bit_count() < 6 else 2048
         jacobians.append(mean_jacobian([laws[group] for group in hypothesis], draws))
-        chance.append(chance_tuples(hypothesis, counts, jacobians[-1], area_arcsec2, completeness))
-    floor = _FLOOR * math.sqrt(max(found, 1))
+        unbounded.append(chance_tuples(hypothesis, counts, jacobians[-1], area_arcsec2, completeness))
+        losses.append(0.0 if outline is None else 1 - share_inside(hypothesis, laws, outline, completeness))
+    noise = math.sqrt(max(found, 1))
+    # The edge comes in by degrees, so that an ordinary field has exactly the paper's counts.
+    weight = np.interp(np.dot(losses, unbounded) / noise, _EDGE_MATTERS, (0, 1))
+    inside = 1 - weight * np.array([0.0, *losses])
+    chance = (inside[1:] * unbounded).tolist()
+    floor = _FLOOR * noise
     left = found - math.fsum(chance)
     real = max(left, floor)
     counts = counts | {subset: real / completeness}
-    return Priors(found, area_arcsec2, counts, np.array(jacobians), np.array([real, *chance]), left < floor)
+    return Priors(
+        found,
+        area_arcsec2,
+        counts,
+        np.array(jacobians),
+        inside,
+        np.array([real, *chance]),
+        left < floor,
+    )

@@ -179,3 +179,9 @@ def test_a_few_huge_errors_that_swamp_the_real_count_are_named(db, dsn):
     mended = run_sky(dsn, sky, keys={"a": {"where": "err < 400"}})
     assert not mended["warnings"]
     assert mended["counts"]["sub_matches"][0]["real"] == pytest.approx(300, abs=10)
+
+
+def test_numeric_ids_that_differ_only_in_their_zeros_are_repeated(db, dsn):
+    tables(db, [("1", 10, 10, 1), ("1.0", 10, 10.1, 1)], [("1", 10, 10, 1)], "numeric")
+    with pytest.raises(ChimatchError, match="repeated ids"):
+        run(dsn, CIRCLES, footprint="area(1)")

@@ -110,3 +110,13 @@ def test_footprints_that_miss_each_other_leave_each_catalogue_its_own_density(db
     (counts,) = run_sky(dsn, sky, "ab", footprint=None)["counts"]["sub_matches"]
     # The chance pairs of 300 sources at b's density, were the field inside the survey.
     assert counts["chance"] <= 1.2 * 300 * 20_000 * np.pi * 2 * (3.44 / 3600) ** 2
+
+
+@pytest.mark.parametrize("footprint", ["box(359.95, 0.05, -0.05, 0.05)", "cone(0, 0, 0.06)"])
+def test_the_chance_pairs_that_an_edge_cuts_off_are_not_expected(db, dsn, footprint):
+    """No pair is real, so all that are found are chance. The edge cuts off 8% of them."""
+    errors = {"a": "lognormal(8, 0.15)", "b": 0.5}
+    sky = simulate({"a": 8000, "b": 30_000}, errors, footprint="cone(0, 0, 0.12)")
+    load_sky(db, sky)
+    (pairs,) = run_sky(dsn, sky, footprint=footprint, max_chance_tuples=1e7)["counts"]["sub_matches"]
+    assert pairs["chance"] == pytest.approx(pairs["tuples"], rel=0.015)

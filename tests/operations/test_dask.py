@@ -186,7 +186,10 @@ def test_an_absent_scheduler_a_bad_address_and_a_missing_extra_are_explained(cha
         assert f"could not reach the Dask scheduler at {address}" in err and "Traceback" not in err
         with pytest.raises(ChimatchError, match="not the address of a Dask scheduler"):
             changed.run(scheduler=address.replace("tcp", "nonsense"))
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(ChimatchError, match=r"chimatch\[dask\]"):
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            pytest.raises(ChimatchError, match=r"pip install distributed"),
+        ):
             patch.delitem(sys.modules, "chimatch._cluster")
             patch.setitem(sys.modules, "distributed", None)
             changed.run(scheduler=address)

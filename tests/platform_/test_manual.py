@@ -15,7 +15,7 @@ def test_the_examples_find_the_pairs_that_they_make(db, cli):
         assert done.returncode == 0, done.stderr
     for table, probability in (("pairs", "p_same"), ("nightly", "p_object")):
         promised, real = db.execute(
-            f"""SELECT sum({probability}), count(*) FILTER (WHERE xray_id = optical_id)
+            f"""SELECT sum({probability}), count(*) FILTER (WHERE flares_id = stars_id)
                 FROM example.{table} WHERE n_sources = 2"""
         ).fetchone()
         assert real >= 990
