@@ -8,6 +8,7 @@ from chimatch._loading.sources import files_of, named_paths
 from chimatch._preparing import inlined
 from chimatch_engine import registry, relations
 from chimatch_engine.catalogue_keys import resolve
+from chimatch_engine.history import last_published
 from chimatch_engine.session import Session, value
 from chimatch_kernel.problems import NOT_READY, ChimatchError
 
@@ -15,14 +16,9 @@ from chimatch_kernel.problems import NOT_READY, ChimatchError
 def changed_keys(session: Session, job: Job) -> list[str]:
     """The keys that the published run had otherwise. It is an error if that run matched other data."""
     job.check()
-    ran = value(
-        session,
-        """SELECT settings FROM chimatch.runs
-           WHERE match = $1::text AND state = 'published' ORDER BY id DESC LIMIT 1""",
-        job.name,
-    )
-    if ran is None:
+    if (published := last_published(session, job.name)) is None:
         return []
+    ran = published["settings"]
     if (names := [own["name"] for own in ran["catalogues"]]) != list(job.catalogues):
         raise _of_other_data(job, f"It has the catalogues {', '.join(names)}.")
     match = registry.new_match(job.name, names, ("public", "result"), inlined(job, job.match_settings()))

@@ -8,7 +8,7 @@ from chimatch_kernel.covariance import ARCSEC_PER_UNIT, CONVENTIONS
 from chimatch_kernel.problems import UNKNOWN_COLUMN, ChimatchError, suggestion
 
 from .catalogue import CORRELATIONS, Argument, Catalogue, Column
-from .column_lookup import find_column
+from .column_lookup import column_or_none, find_column
 from .columns import angle_unit, has_unit, is_array, is_date, is_mas_per_year, is_number, is_text
 from .error_syntax import NUMBER, parse_error
 from .error_units import UNITS_HINT, check_position_angle, unit_of_columns
@@ -162,7 +162,7 @@ def _no_error(found: Inferred) -> ChimatchError:
 def _error(settings: dict[str, Any], columns: Sequence[Column]) -> tuple[str, list[Column | float]]:
     convention, words = parse_error(settings["error"])
     rule = CONVENTIONS[convention]
-    for word in set(map(str, words)) - {column.name for column in columns}:
+    for word in (w for w in words if isinstance(w, str) and not column_or_none(w, columns)):
         if (number := NUMBER.match(word)) and (unit := angle_unit(word[number.end() :].strip())):
             raise ChimatchError(
                 f'error "{settings["error"]}" has a unit in it',

@@ -21,7 +21,8 @@ def warnings_of(plan: Plan, priors: dict[int, Priors], totals: Totals) -> list[s
     for c, name in enumerate(match.catalogues):
         warnings += [f"{name}: {warning}" for warning in _of_catalogue(plan, c, totals)]
     pairs = {subset: own for subset, own in priors.items() if subset.bit_count() == 2}
-    swamped = {subset: _of_wide_errors(plan, subset, own, totals) for subset, own in pairs.items()}
+    overlaps = Overlaps(plan, totals)
+    swamped = {subset: _of_wide_errors(plan, subset, own, overlaps) for subset, own in pairs.items()}
     unreal = [
         label((subset,), match.catalogues)
         for subset, own in priors.items()
@@ -73,11 +74,11 @@ def _of_pair(plan: Plan, subset: int, own: Priors, totals: Totals) -> list[str]:
     return [warning] if warning else []
 
 
-def _of_wide_errors(plan: Plan, subset: int, own: Priors, totals: Totals) -> list[str]:
+def _of_wide_errors(plan: Plan, subset: int, own: Priors, overlaps: Overlaps) -> list[str]:
     members, names = members_of(subset), plan.inputs.match.catalogues
     if not (own.found and all(own.counts[1 << c] for c in members)):
         return []
-    laws, (real, chance) = Overlaps(plan, totals).laws(subset, subset), own.expected.tolist()
+    laws, (real, chance) = overlaps.laws(subset, subset), own.expected.tolist()
     warnings = (
         dominance(names[c], laws[1 << c], laws[1 << other], own.counts[1 << c], real, chance)
         for c, other in (members, members[::-1])

@@ -15,8 +15,6 @@ from .pieces import Shelf
 from .session import Session, literal, sqlstate_of, value
 
 T = TypeVar("T")
-# Adding each answer as it comes would keep taking the interpreter's lock from the threads that match.
-_TALLIES_AT_ONCE = 32
 
 
 class Cache:
@@ -153,7 +151,7 @@ class Totals:
     """Adds up the answers of tasks: tallies by bin, and samples, named "sample:", by their rows."""
 
     def __init__(self, answers: Iterable[Table] = ()) -> None:
-        self._tallies: dict[str, list[Tally]] = {}
+        self._tallies: dict[str, Tally] = {}
         self._samples: dict[str, list[Table]] = {}
         for answer in answers:
             self.add(answer)
@@ -165,22 +163,15 @@ class Totals:
                 sample, _, column = name.removeprefix("sample:").partition("/")
                 samples.setdefault(sample, {})[column] = array
             else:
-                self._tallies.setdefault(name, []).append(array)
-                if len(self._tallies[name]) > _TALLIES_AT_ONCE:
-                    self._added(name)
+                self._tallies[name] = added(self._tallies[name], array) if name in self._tallies else array
         for sample, table in samples.items():
             self._samples.setdefault(sample, []).append(table)
 
-    def _added(self, name: str) -> Tally:
-        if len(parts := self._tallies[name]) > 1:
-            parts[:] = [added(*parts)]
-        return parts[0]
-
     def tallies(self) -> Table:
-        return {name: self._added(name) for name in self._tallies}
+        return dict(self._tallies)
 
     def tally(self, name: str) -> Tally | None:
-        tally = self._added(name) if name in self._tallies else None
+        tally = self._tallies.get(name)
         return tally if tally is not None and len(tally) else None
 
     def sum(self, name: str) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .error_summary import ErrorLaw
 from .hypotheses import Hypothesis
-from .integrals import integral, threshold
+from .integrals import accepted_integral, integral, threshold
 from .shapes import Everywhere, Region
 from .sphere import Frame
 
@@ -50,7 +50,8 @@ def _distance_arcsec(law: ErrorLaw, other: ErrorLaw) -> float:
 def _spread(k: int, n: int, completeness: float) -> float:
     """The mean distance of two of an accepted tuple's k objects, in units of their combined error."""
     limit = np.array([threshold(n, completeness)])
-    return _MEAN_OVER_RMS * math.sqrt(integral(k + 1, n + 1, limit)[0] / integral(k, n, limit)[0] / np.pi)
+    ratio = integral(k + 1, n + 1, limit)[0] / accepted_integral(k, n, completeness)
+    return _MEAN_OVER_RMS * math.sqrt(ratio / np.pi)
 
 
 @lru_cache(maxsize=256)
